@@ -1,0 +1,1 @@
+"""The published studies. Each uses only the public names of tbcal."""

@@ -1,0 +1,55 @@
+"""A district from its equilibrium before HIV to 2018, read as the targets read it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from tbcal import ODE, Population, Run, at
+
+from .flows import ADULTS, CHILDREN, EPIDEMIC, HIV_ARRIVES, ON_ART, WITH_HIV, Params
+
+YEARS = range(1990, 2019)
+UNITS = {
+    "tb_incidence_per_100k": "per 100,000 adults a year",
+    "tb_prevalence_per_100k": "per 100,000 adults",
+    "tb_notified": "people a year",
+    "tb_notified_hiv": "people a year",
+    "hiv_incidence_per_1000": "per 1,000 adults a year",
+    "hiv_prevalence_pct": "%",
+    "on_art": "people at mid-year",
+    "tb_share_of_hiv_deaths": "proportion",
+}
+
+
+def before_hiv(p: Params) -> Population:
+    """The endemic state of TB; or no TB at all, where transmission is too low to sustain it."""
+    shares = {"susceptible": 0.2, "latent": 0.75, "active": 0.05}
+    guess = {at(state, care="negative"): s * p["model_population"] for state, s in shares.items()}
+    among = [CHILDREN, at("susceptible", "latent", "active", "treated", care="negative")]
+    return EPIDEMIC.equilibrium(p, guess, time=HIV_ARRIVES - 1, among=among)
+
+
+def outputs(run: Run, p: Params) -> dict[str, Any]:
+    """Prevalences at the start of each year, ART at its middle, and events during it."""
+    adults, middle = run.sum(*ADULTS), run.later(0.5)
+    real_adults = p["adults"](middle.times)
+
+    def per_adult(counter: str) -> Any:
+        return run.during(counter) / run.during("adult_years")
+
+    return {
+        "tb_incidence_per_100k": 1e5 * per_adult("tb_cases"),
+        "tb_prevalence_per_100k": 1e5 * run.sum("active", "treated") / adults,
+        "tb_notified": real_adults * per_adult("tb_treatments"),
+        "tb_notified_hiv": real_adults * per_adult("tb_treatments_hiv"),
+        "hiv_incidence_per_1000": 1e3 * per_adult("hiv_infections"),
+        "hiv_prevalence_pct": 100 * run.sum(care=WITH_HIV) / adults,
+        "on_art": real_adults * middle.sum(care=ON_ART) / middle.sum(*ADULTS),
+        "tb_share_of_hiv_deaths": run.during("tb_deaths_hiv")
+        / jnp.maximum(run.during("deaths_hiv"), 1e-12),
+    }
+
+
+MODEL = EPIDEMIC.model(
+    YEARS, before_hiv, outputs, start=HIV_ARRIVES, engine=ODE(step=0.25), units=UNITS
+)

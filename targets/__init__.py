@@ -1,0 +1,1 @@
+"""Small cited tables, one folder a study."""

@@ -1,0 +1,12 @@
+"""Bayesian calibration of tuberculosis models in JAX.
+
+The public names are listed in `__init__.pyi` and load on first use.
+"""
+
+import lazy_loader
+
+from . import _startup
+
+_startup.configure_jax()
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,95 @@
+"""From a problem to a fit."""
+
+import inspect
+import zlib
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .density import Density
+from .errors import InputError, hint, require_count, unknown
+from .fit import Fit
+from .parallel import parallel_map
+from .problem import Problem
+from .progress import progress
+from .record import record
+from .samplers.imis import imis
+from .samplers.nuts import nuts
+from .samplers.optimise import lbfgs, nelder_mead
+from .samplers.sample import Sample
+from .samplers.sir import sir
+
+METHODS: dict[str, Callable[..., Sample]] = {
+    "sir": sir,
+    "imis": imis,
+    "nuts": nuts,
+    "nelder-mead": nelder_mead,
+    "lbfgs": lbfgs,
+}
+
+
+def calibrate(
+    problem: Problem,
+    method: str = "imis",
+    *,
+    draws: int = 2000,
+    seed: int = 0,
+    gradient: str = "auto",
+    **options: Any,
+) -> Fit:
+    """Fit one place. The same seed gives the same fit, on any number of cores.
+
+    Args:
+        method: `"sir"`, `"imis"` or `"nuts"` for a posterior; `"nelder-mead"` or `"lbfgs"` for its
+            mode alone.
+        draws: how many equally weighted draws to return.
+        gradient: `"forward"`, `"reverse"` or `"auto"` differentiation.
+        options: the method's own settings.
+    """
+    method = check_settings(method, draws, seed, options)
+    posterior = problem._posterior()
+    if not problem._targets and posterior.custom is None:
+        raise InputError("There is nothing to fit to: give `targets` or `log_likelihood`.")
+    if posterior.space.discrete and method != "sir":
+        raise InputError(f"{posterior.space.discrete[0]!r} has a discrete prior. Use method='sir'.")
+    place = "".join(problem.places)
+    rng = random_numbers(seed, place)
+    density = Density(posterior, problem.model.batch, gradient)
+    sample = METHODS[method](density, draws, rng, **options)
+    runs = {"model_runs": density.runs, "failed_runs": density.failures}
+    settings = {"place": place, "method": method, "draws": draws, "seed": seed}
+    settings["options"] = options | ({} if gradient == "auto" else {"gradient": gradient})
+    return Fit(record(problem, replace(sample, facts=sample.facts | runs), settings, rng))
+
+
+def calibrate_places(problem: Problem, method: str = "imis", **settings: Any) -> dict[str, Fit]:
+    """Fit every place on its own, as `calibrate(problem.at(place), ...)` would."""
+    if not problem.places:
+        raise InputError("The problem names no places. Use `calibrate`.")
+    fits = {}
+    with progress("Places", len(problem.places)) as bar:
+        results = parallel_map(lambda p: calibrate(problem.at(p), method, **settings), problem.places)
+        for place, fit in zip(problem.places, results, strict=True):
+            fits[place] = fit
+            bar.advance()
+    return fits
+
+
+def random_numbers(seed: int, *names: str) -> np.random.Generator:
+    """A stream that depends on the seed and the names alone, and not on any order of work."""
+    return np.random.default_rng([seed, *(zlib.crc32(name.encode()) for name in names)])
+
+
+def check_settings(method: str, draws: int, seed: int, options: dict[str, Any]) -> str:
+    """Refuse unknown or impossible settings, and return the method's own spelling."""
+    name = str(method).casefold().replace("_", "-")
+    if name not in METHODS:
+        raise unknown("method", method, METHODS)
+    require_count("draws", draws)
+    require_count("seed", seed, 0)
+    known = list(inspect.signature(METHODS[name]).parameters)[3:]
+    for option in options.keys() - known:
+        raise InputError(f"{name} has no setting {option!r}. {hint(option, known)}")
+    return name

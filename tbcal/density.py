@@ -1,0 +1,93 @@
+"""A log density as samplers see it: points in, numbers out, and every model run counted."""
+
+import threading
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from .errors import InputError, unknown
+from .parallel import in_batches
+from .posterior import Posterior
+
+# Forward mode costs one pass a parameter, and reverse mode about as much as this many.
+_MOST_FOR_FORWARD = 6
+
+
+@jax.jit
+def _terms(posterior: Posterior, points: jax.Array) -> jax.Array:
+    return jax.vmap(posterior.terms)(points)
+
+
+@partial(jax.jit, static_argnums=2)
+def _value_and_gradient(posterior: Posterior, point: Any, forward: bool, jacobian: Any) -> Any:
+    return posterior.value_and_gradient(point, forward, jacobian)
+
+
+class Density:
+    """An unnormalised posterior over unconstrained points."""
+
+    def __init__(self, posterior: Posterior, batch: int, gradient: str = "auto") -> None:
+        if gradient not in ("auto", "forward", "reverse"):
+            raise unknown("gradient mode", gradient, ["auto", "forward", "reverse"])
+        self.pure = jax.device_put(posterior)
+        self.size = posterior.space.size
+        self.draw_prior = posterior.space.draw
+        self.runs = 0
+        self.failures = 0
+        self._batch, self._gradient = batch, gradient
+        self._lock = threading.Lock()
+
+    def count(self, runs: int, failures: int) -> None:
+        """Record model runs."""
+        with self._lock:
+            self.runs += int(runs)
+            self.failures += int(failures)
+
+    def evaluate(
+        self,
+        points: np.ndarray,
+        advance: Callable[[int], None] = lambda count: None,
+        jacobian: bool = True,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log prior and log likelihood of each row. A failed run has zero likelihood."""
+        batch = 1 if len(points) == 1 else self._batch
+        prior, stretch, likelihood = in_batches(partial(_terms, self.pure), points, batch, advance).T
+        failed = np.isnan(likelihood)
+        self.count(len(points), failed.sum())
+        prior = np.nan_to_num(prior + jacobian * stretch, nan=-np.inf, neginf=-np.inf)
+        return prior, np.where(failed, -np.inf, likelihood)
+
+    def value_and_gradient(
+        self, point: np.ndarray, jacobian: bool = True
+    ) -> tuple[float, np.ndarray]:
+        """The log density at one point, and its gradient."""
+        value, gradient = _value_and_gradient(self.pure, point, self.forward, np.float64(jacobian))
+        self.count(1, int(np.isnan(value)))
+        return -np.inf if np.isnan(value) else float(value), np.asarray(gradient)
+
+    @cached_property
+    def forward(self) -> bool:
+        """Whether to differentiate in forward mode: the faster way that the model allows."""
+        modes = {"forward": [True], "reverse": [False]}.get(self._gradient)
+        prefer = self.size <= _MOST_FOR_FORWARD
+        reasons = []
+        for forward in modes or [prefer, not prefer]:
+            try:
+                _value_and_gradient.lower(self.pure, np.zeros(self.size), forward, np.float64(1))
+            except (TypeError, ValueError, NotImplementedError) as error:
+                reasons.append(str(error).splitlines()[0])
+            else:
+                return forward
+        raise InputError(
+            f"The model cannot be differentiated ({reasons[0]}). "
+            "Use sir, imis or nelder-mead, which need no gradient."
+        )
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """The prior's width along each coordinate: its sd, if it is normal there."""
+        low, high = np.quantile(self.draw_prior(1024, np.random.default_rng(0)), [0.16, 0.84], axis=0)
+        return np.where(high > low, (high - low) / 2, 1.0)

@@ -1,0 +1,1 @@
+"""One declaration of compartments and flows, and the engines that run it."""

@@ -1,0 +1,133 @@
+"""Flows as they are declared, and as routes between single compartments."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..errors import InputError
+from .layout import Layout, Where
+from .strata import Frame, Labels, Selection, as_names, as_selection, frame_shape
+from .tally import Tally
+
+
+@dataclass(frozen=True)
+class Flow:
+    """An arrow of the model's diagram.
+
+    `rate` is per person in `source` and per unit of time. With `source=None` people enter, and
+    `rate` is a number of people; with `target=None` they leave. People keep their compartment and
+    strata except where `target` names others. Flows are counted under their `name`, which several
+    may share; a flow may also have several names.
+    """
+
+    source: Where | None
+    target: Where | None
+    rate: Any
+    name: Labels = ()
+
+
+@dataclass(frozen=True)
+class Route:
+    """A flow between two compartments, with its strata resolved."""
+
+    source: str | None
+    source_frame: Frame
+    target: str | None
+    target_frame: Frame
+    frame: Frame  # the labels that `rate`, and the people moved, are indexed by
+    rate: Any
+    names: tuple[str, ...]
+
+
+def resolve(flows: Iterable[Flow], layout: Layout) -> list[Route]:
+    """Expand flows over their compartments, and check that each makes sense."""
+    nowhere: Frame = (None,) * len(layout.strata.shape)
+    routes = []
+    for flow in flows:
+        if not isinstance(flow, Flow):
+            raise InputError(f"`flows` must return Flow objects, but gave {type(flow).__name__}.")
+        ends: list[tuple[str | None, Frame, str | None, Frame]]
+        if flow.source is None:
+            if flow.target is None:
+                raise InputError("A flow needs a source, a target or both.")
+            ends = [(None, nowhere, *end) for end in layout.select(flow.target)]
+        elif flow.target is None:
+            ends = [(*end, None, nowhere) for end in layout.select(flow.source)]
+        else:
+            ends = list(_pair(layout.select(flow.source), as_selection(flow.target), layout))
+        routes += [_route(flow, layout, *end) for end in ends]
+    return routes
+
+
+def _pair(
+    sources: Sequence[tuple[str, Frame]], selection: Selection, layout: Layout
+) -> Iterable[tuple[str, Frame, str, Frame]]:
+    targets = list(selection.compartments) or [name for name, _ in sources]
+    if len(targets) == 1:
+        targets *= len(sources)
+    if len(targets) != len(sources):
+        raise InputError(
+            f"A flow from {[name for name, _ in sources]} cannot go to {targets}. "
+            "Name one target, or one for each source."
+        )
+    moved = {layout.strata.axis(stratum) for stratum, _ in selection.labels}
+    for (source, origin), target in zip(sources, targets, strict=True):
+        frame = list(layout.narrow(target, selection))
+        for axis in range(-len(frame), 0):
+            if frame[axis] and origin[axis] and axis not in moved:
+                frame[axis] = origin[axis]
+        yield source, origin, target, tuple(frame)
+
+
+def _route(
+    flow: Flow, layout: Layout, source: str | None, origin: Frame, target: str | None, end: Frame
+) -> Route:
+    what = f"The rate from {source or 'outside'} to {target or 'outside'}"
+    frame = tuple(start or stop for start, stop in zip(origin, end, strict=True))
+    rate = layout.strata.restrict(flow.rate, frame, what)
+    for stratum, start, stop, size in zip(
+        layout.strata.labels, origin, end, rate.shape, strict=True
+    ):
+        if start and stop and len(stop) not in (1, len(start)):
+            raise InputError(
+                f"The flow from {source} to {target} takes {len(start)} labels of {stratum} to "
+                f"{len(stop)}. Name one, or as many as the source has."
+            )
+        if stop and not start and size != len(stop):
+            raise InputError(
+                f"{what} does not say which {stratum} people arrive in. Select one with `at`, or "
+                "give a rate for each with `Strata.by`."
+            )
+    return Route(source, origin, target, end, frame, rate, as_names(flow.name))
+
+
+def expected_moves(routes: Sequence[Route], layout: Layout, people: Mapping[str, Any]) -> list[Any]:
+    """How many people take each route, per unit of time."""
+    return [
+        jnp.broadcast_to(route.rate, frame_shape(route.frame))
+        if route.source is None
+        else route.rate * layout.strata.gather(people[route.source], route.source_frame)
+        for route in routes
+    ]
+
+
+def net_change(routes: Sequence[Route], moves: Sequence[Any], layout: Layout) -> dict[str, Any]:
+    """Arrivals less departures in each compartment."""
+    change = {name: jnp.zeros(shape) for name, shape in layout.shapes.items()}
+    for route, moved in zip(routes, moves, strict=True):
+        if route.source is not None:
+            change[route.source] -= layout.strata.scatter(moved, route.source_frame)
+        if route.target is not None:
+            change[route.target] += layout.strata.scatter(moved, route.target_frame)
+    return change
+
+
+def tally_moves(routes: Sequence[Route], moves: Sequence[Any], layout: Layout) -> Tally:
+    """The people on named flows, by the strata that they came from."""
+    parts: dict[str, list[tuple[Any, Frame]]] = {}
+    for route, moved in zip(routes, moves, strict=True):
+        for name in route.names:
+            parts.setdefault(name, []).append((moved, route.frame))
+    return Tally(layout.strata, parts, "flow")

@@ -1,0 +1,50 @@
+"""The result of a calibration."""
+
+from functools import cached_property
+
+import pandas as pd
+
+from .contents import Contents
+from .diagnostics.diagnosis import Diagnosis, diagnose
+from .diagnostics.parameters import summarise
+from .files import PathLike
+from .storage import read_tree, write_tree
+
+
+class Fit(Contents):
+    """A posterior, with all that is needed to judge and repeat it.
+
+    `tree` holds everything, in ArviZ's layout. The other attributes are read from it.
+    """
+
+    def summary(self) -> pd.DataFrame:
+        """A row a parameter: mean, sd, median and central 95% interval, with ESS and R-hat."""
+        return summarise(self)
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        """Every check, with its verdict."""
+        return diagnose(self)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is wrong and what to try; empty when the fit can be trusted."""
+        return self.diagnosis.warnings
+
+    @property
+    def verdict(self) -> str:
+        """`"ok"`, `"warning"` or `"failed"`."""
+        return self.diagnosis.verdict
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the fit as netCDF, which `tbcal.load`, xarray and ArviZ can open."""
+        write_tree(self.tree, path, overwrite)
+
+    def __repr__(self) -> str:
+        where = f" of {self.place}" if self.place else ""
+        return f"<Fit{where} by {self.method}: {len(self.draws)} draws, {self.verdict}>"
+
+
+def load(path: PathLike) -> Fit:
+    """Open a fit that `Fit.save` wrote."""
+    return Fit(read_tree(path))

@@ -1,0 +1,112 @@
+"""The distribution of an observation, given the model's prediction of it.
+
+Each family has a `scale`: the sd for `normal` and `lognormal`, the sample size for `binomial` and
+`beta`, and the dispersion (size) for `negative_binomial`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import stats
+from jax.scipy.special import gammaln
+
+
+@dataclass(frozen=True)
+class Family:
+    """One likelihood."""
+
+    log_density: Callable[[Any, Any, Any], Any]  # of (value, prediction, scale)
+    draw: Callable[[np.random.Generator, Any, Any], Any]  # of (rng, prediction, scale)
+    sd: Callable[[Any, Any], Any]  # of an observation, from (prediction, scale)
+    scale_from_sd: Callable[[Any, Any], Any] = lambda value, sd: sd
+
+
+def _count_log(count: Any, probability: Any) -> Any:
+    """count * log(probability), with 0 log 0 = 0 and a finite gradient wherever it is finite."""
+    logarithm = jnp.log(jnp.where(probability > 0, probability, 1.0))
+    possible = (probability > 0) | ((probability == 0) & (count == 0))
+    return jnp.where(possible, count * logarithm, -jnp.inf)
+
+
+def _lognormal(value: Any, median: Any, sd: Any) -> Any:
+    centre = jnp.log(jnp.where(median > 0, median, 1.0))
+    density = stats.norm.logpdf(jnp.log(value), centre, sd) - jnp.log(value)
+    return jnp.where(median > 0, density, -jnp.inf)
+
+
+def _binomial(value: Any, chance: Any, n: Any) -> Any:
+    hits, misses = value * n, (1 - value) * n
+    ways = gammaln(n + 1) - gammaln(hits + 1) - gammaln(misses + 1)
+    return ways + _count_log(hits, chance) + _count_log(misses, 1 - chance)
+
+
+def _beta(value: Any, mean: Any, n: Any) -> Any:
+    inside = (mean > 0) & (mean < 1)
+    a = jnp.where(inside, mean, 0.5) * n
+    kernel = (a - 1) * jnp.log(value) + (n - a - 1) * jnp.log1p(-value)
+    return jnp.where(inside, kernel + gammaln(n) - gammaln(a) - gammaln(n - a), -jnp.inf)
+
+
+def _poisson(count: Any, mean: Any, _: Any) -> Any:
+    return _count_log(count, mean) - mean - gammaln(count + 1)
+
+
+def _negative_binomial(count: Any, mean: Any, size: Any) -> Any:
+    ways = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
+    ratio = jnp.where(mean < 0, 0.0, mean) / size
+    return ways + _count_log(count, mean / size) - (count + size) * jnp.log1p(ratio)
+
+
+def _draw_binomial(rng: np.random.Generator, chance: Any, n: Any) -> Any:
+    trials = np.maximum(np.round(n), 1).astype(np.int64)
+    return rng.binomial(trials, np.clip(chance, 0, 1)) / trials
+
+
+def _draw_beta(rng: np.random.Generator, mean: Any, n: Any) -> Any:
+    mean = np.clip(mean, 1e-12, 1 - 1e-12)
+    return rng.beta(mean * n, (1 - mean) * n)
+
+
+def _draw_poisson(rng: np.random.Generator, mean: Any, _: Any = None) -> Any:
+    return rng.poisson(np.clip(mean, 0, 1e18))
+
+
+def _at_least(value: Any, least: float) -> Any:
+    return (np if isinstance(value, float) else jnp).maximum(value, least)
+
+
+FAMILIES = {
+    "normal": Family(
+        stats.norm.logpdf,
+        lambda rng, mean, sd: rng.normal(mean, sd),
+        lambda mean, sd: sd,
+    ),
+    "lognormal": Family(
+        _lognormal,
+        lambda rng, median, sd: median * np.exp(rng.normal(0, sd)),
+        lambda median, sd: median * sd,
+    ),
+    "binomial": Family(
+        _binomial,
+        _draw_binomial,
+        lambda chance, n: np.sqrt(np.maximum(chance * (1 - chance), 0) / n),
+        lambda value, sd: value * (1 - value) / sd**2,
+    ),
+    "beta": Family(
+        _beta,
+        _draw_beta,
+        lambda mean, n: np.sqrt(np.maximum(mean * (1 - mean), 0) / (n + 1)),
+        lambda value, sd: _at_least(value * (1 - value) / sd**2 - 1, 1e-9),
+    ),
+    "poisson": Family(_poisson, _draw_poisson, lambda mean, _: np.sqrt(np.maximum(mean, 0))),
+    "negative_binomial": Family(
+        _negative_binomial,
+        lambda rng, mean, size: _draw_poisson(rng, rng.gamma(size, np.maximum(mean, 0) / size)),
+        lambda mean, size: np.sqrt(np.maximum(mean, 0) + mean**2 / size),
+        # An sd at or below the Poisson's gives the Poisson.
+        lambda value, sd: 1 / _at_least((sd**2 - value) / _at_least(value, 1e-9) ** 2, 1e-9),
+    ),
+}

@@ -1,0 +1,216 @@
+"""A calibration problem: a model, what is assumed about its parameters, and what was observed."""
+
+import copy
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import xarray as xr
+
+from .errors import InputError, hint, unknown
+from .model import Model, Simulate
+from .observations import Observations, match
+from .parallel import in_batches
+from .posterior import Fixed, LogLikelihood, Posterior, run_model
+from .readers.priors import read_priors
+from .readers.table import Source
+from .readers.targets import Target, as_frame, parse_targets
+from .space import Space
+
+_RESERVED = ("chain", "draw", "sample", "log_weight")
+
+
+class Problem:
+    """A model with priors and targets, for one place or many.
+
+    Args:
+        priors: a numpyro distribution for each parameter to calibrate, or a table of them. A plain
+            number fixes a parameter.
+        targets: a table of observations, as a DataFrame or a file.
+        fixed: values that the model receives unchanged: numbers, arrays, `TimeSeries`, and strings
+            or booleans as switches. They take precedence over `priors`.
+        places: for each place, the values or priors that differ there. All places share one
+            compilation. Without it, the places are those named in `targets`.
+        log_likelihood: `log_likelihood(params, outputs)`, which is added to that of the targets.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        priors: Mapping[str, Any] | Source,
+        targets: Source | None = None,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        places: Mapping[str, Mapping[str, Any]] | None = None,
+        log_likelihood: LogLikelihood | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError("`model` must be a tbcal.Model. Wrap a function in Model(simulate).")
+        self.model = model
+        self._common = {**(priors if isinstance(priors, Mapping) else read_priors(priors))}
+        self._common.update(fixed or {})
+        self._custom = log_likelihood
+        rows = [] if targets is None else parse_targets(targets)
+        rows, self._local = _assign_places(rows, places)
+        first = self.at(self.places[0]) if self.places else self
+        self._shapes = first._output_shapes()
+        self._everywhere = [match(row, model, self._shapes, first._values) for row in rows]
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        """The places, in order; empty if the problem names none."""
+        return tuple(self._local)
+
+    def at(self, *places: str) -> "Problem":
+        """The problem for some of its places."""
+        spellings = {name.casefold(): name for name in self._local}
+        chosen = copy.copy(self)
+        chosen._local = {}
+        for place in places:
+            if (name := spellings.get(place.strip().casefold())) is None:
+                raise unknown("place", place, self._local)
+            chosen._local[name] = self._local[name]
+        return chosen
+
+    def replace(self, values: Mapping[str, Any]) -> "Problem":
+        """The problem with some parameters given other values or priors, in every place."""
+        known = set(self._common).union(*self._local.values())
+        for name in values.keys() - known:
+            raise unknown("parameter", name, sorted(known))
+        changed = copy.copy(self)
+        changed._common = self._common | dict(values)
+        changed._local = {
+            place: {name: value for name, value in local.items() if name not in values}
+            for place, local in self._local.items()
+        }
+        return changed
+
+    @property
+    def priors(self) -> dict[str, dist.Distribution]:
+        """The parameters to calibrate."""
+        return {k: v for k, v in self._values.items() if isinstance(v, dist.Distribution)}
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """The values that are not calibrated."""
+        return {k: v for k, v in self._values.items() if not isinstance(v, dist.Distribution)}
+
+    @property
+    def targets(self) -> pd.DataFrame:
+        """The targets as they were understood."""
+        return as_frame(self._targets)
+
+    def simulate(self, params: Mapping[str, Any] | pd.DataFrame) -> xr.Dataset:
+        """The model's outputs for one set of parameters, or for each row of a table of them."""
+        self._require_one_place()
+        given = as_arrays(params)
+        for name in given:
+            if name not in self._values:
+                raise unknown("parameter", name, self._values)
+        for name in self.priors.keys() - given.keys():
+            raise InputError(f"No value was given for the parameter {name!r}.")
+        shapes = {k: np.shape(v) for k, v in self.fixed.items() if k in given}
+        shapes |= {name: prior.shape() for name, prior in self.priors.items()}
+        leading = np.broadcast_shapes(*(v.shape[: v.ndim - len(shapes[k])] for k, v in given.items()))
+        rows = {k: np.broadcast_to(v, (leading or (1,)) + shapes[k]) for k, v in given.items()}
+        run = partial(_run_batch, self.model.simulate, jax.device_put(Fixed(self.fixed)))
+        outputs = in_batches(run, rows, self.model.batch if leading else 1)
+        data = {name: (("draw", "time")[: value.ndim], value) for name, value in outputs.items()}
+        result = xr.Dataset(data, coords={"time": self.model.times})
+        return result if leading else result.isel(draw=0)
+
+    @property
+    def _values(self) -> dict[str, Any]:
+        if len(self._local) == 1:
+            return self._common | dict(*self._local.values())
+        return self._common
+
+    @property
+    def _targets(self) -> list[Target]:
+        return [t for t in self._everywhere if not self._local or t.place in self._local]
+
+    def _require_one_place(self) -> None:
+        if len(self.places) > 1:
+            raise InputError(
+                f"The problem has {len(self.places)} places. Choose one with "
+                f"`problem.at({self.places[0]!r})`, or fit them all with `calibrate_places`."
+            )
+
+    def _posterior(self, simulate: Simulate | None = None) -> Posterior:
+        """The problem as compiled code takes it; `simulate` stands in for the model's own."""
+        self._require_one_place()
+        if not self.priors:
+            raise InputError("There is nothing to calibrate: no parameter has a prior.")
+        for name in self.priors:
+            if name in _RESERVED or "/" in name or not name:
+                raise InputError(f"A fit cannot store a parameter called {name!r}. Rename it.")
+        observations = Observations(self._targets, self._everywhere, self.model, self._shapes)
+        space, fixed = Space(self.priors), Fixed(self.fixed)
+        return Posterior(simulate or self.model.simulate, self._custom, space, fixed, observations)
+
+    def _output_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Trace the model, without compiling it."""
+        free = {k: jax.ShapeDtypeStruct(v.shape(), float) for k, v in self.priors.items()}
+        try:
+            outputs = run_model.eval_shape(self.model.simulate, False, free, Fixed(self.fixed))
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise InputError(
+                "The model treats a parameter as a plain number. Use jax.numpy in place of numpy "
+                "and math, and jnp.where in place of `if`. To steer Python code, make the value a "
+                "string or boolean, or a constant of the function."
+            ) from error
+        times = len(self.model.times)
+        for name, value in outputs.items():
+            if value.shape not in ((), (times,)):
+                raise InputError(
+                    f"The output {name!r} has shape {value.shape}, but the model has {times} "
+                    "times. Return a scalar, or one value for each of `times`."
+                )
+        return {name: value.shape for name, value in outputs.items()}
+
+
+def as_arrays(params: Mapping[str, Any] | pd.DataFrame) -> dict[str, np.ndarray]:
+    """Parameters as arrays, with columns such as `shares[0]` and `shares[1]` joined again."""
+    arrays = {}
+    elements: dict[str, dict[tuple[int, ...], np.ndarray]] = {}
+    for column in params:
+        values = np.asarray(params[column], float)
+        if found := re.fullmatch(r"(.+)\[(\d+(?:, \d+)*)\]", column):
+            elements.setdefault(found[1], {})[tuple(map(int, found[2].split(",")))] = values
+        else:
+            arrays[column] = values
+    for name, parts in elements.items():
+        stacked = np.stack([parts[index] for index in sorted(parts)], axis=-1)
+        arrays[name] = stacked.reshape(*stacked.shape[:-1], *np.add(max(parts), 1))
+    return arrays
+
+
+@partial(jax.jit, static_argnums=0)
+def _run_batch(simulate: Simulate, fixed: Fixed, rows: Mapping[str, Any]) -> dict[str, Any]:
+    return jax.vmap(lambda free: run_model(simulate, False, free, fixed))(rows)
+
+
+def _assign_places(
+    targets: list[Target], places: Mapping[str, Mapping[str, Any]] | None
+) -> tuple[list[Target], dict[str, Mapping[str, Any]]]:
+    """Spell each target's place as `places` does, and keep the places that have targets."""
+    if places is None:
+        return targets, {target.place: {} for target in targets if target.place}
+    spellings = {name.casefold(): name for name in places}
+    if len(places) == 1:
+        spellings[""] = next(iter(places))
+    assigned = []
+    for target in targets:
+        if (name := spellings.get(target.place.casefold())) is None:
+            raise target.row.error(
+                "place", f"Unknown place {target.place!r}. {hint(target.place, places)}"
+            )
+        assigned.append(replace(target, place=name))
+    used = {target.place for target in assigned} or set(places)
+    return assigned, {name: values for name, values in places.items() if name in used}

@@ -1,0 +1,1 @@
+"""Users' files: tables as people really save them."""

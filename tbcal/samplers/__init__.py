@@ -1,0 +1,1 @@
+"""One file an algorithm. Each takes a `Density` and returns a `Sample`."""

@@ -1,0 +1,175 @@
+"""The priors as one density over an unconstrained vector."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import biject_to, transforms
+from scipy import special
+
+from .errors import InputError
+from .priors import LogitNormal
+
+# Families that are vectorised over parameters and passed to compiled code as data, so that a
+# hundred priors compile as fast as one and new numbers need no new compilation. Each has its
+# quantile function, which numpyro lacks for some.
+_QUANTILES: dict[type, Callable[..., np.ndarray]] = {
+    dist.Normal: lambda u, loc, scale: loc + scale * special.ndtri(u),
+    dist.LogNormal: lambda u, loc, scale: np.exp(loc + scale * special.ndtri(u)),
+    LogitNormal: lambda u, loc, scale: special.expit(loc + scale * special.ndtri(u)),
+    dist.HalfNormal: lambda u, scale: scale * special.ndtri((1 + u) / 2),
+    dist.Uniform: lambda u, low, high: low + (high - low) * u,
+    dist.Exponential: lambda u, rate: -np.log1p(-u) / rate,
+    dist.Gamma: lambda u, concentration, rate: special.gammaincinv(concentration, u) / rate,
+    dist.Beta: lambda u, concentration1, concentration0: special.betaincinv(
+        concentration1, concentration0, u
+    ),
+}
+
+
+class _Block(eqx.Module):
+    """Several scalar priors of one family, or a single prior of any other kind."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    build: Callable[..., dist.Distribution] = eqx.field(static=True)
+    arguments: dict[str, Any]
+    shape: tuple[int, ...] = eqx.field(static=True)  # when unconstrained
+
+    @property
+    def distribution(self) -> dist.Distribution:
+        return self.build(**self.arguments, validate_args=False)
+
+    def values(self, point: Any) -> tuple[Any, Any]:
+        """Values from unconstrained coordinates, with the log Jacobian; both keep leading axes."""
+        point = point.reshape((*point.shape[:-1], *self.shape))
+        transform = _transform(self.distribution)
+        value = transform(point)
+        return value, transform.log_abs_det_jacobian(point, value)
+
+    def draw(self, uniforms: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Unconstrained draws, from one row of uniforms each."""
+        prior = self.distribution
+        if self.arguments:
+            arguments = {name: np.asarray(value) for name, value in self.arguments.items()}
+            values = _QUANTILES[type(prior)](uniforms, **arguments)
+        else:
+            values = _draw_any(prior, uniforms, jax.random.key(rng.integers(2**62)))
+        points = np.asarray(_transform(prior).inv(values), float).reshape(len(uniforms), -1)
+        return np.nan_to_num(points, posinf=36.0, neginf=-700.0)  # draws that rounded to a bound
+
+
+class _Same:
+    """Builds one given distribution, and compares equal to any other that builds the same."""
+
+    def __init__(self, prior: dist.Distribution) -> None:
+        self.prior = prior
+
+    def __call__(self, validate_args: bool) -> dist.Distribution:
+        return self.prior
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.prior is self.prior
+
+    def __hash__(self) -> int:
+        return id(self.prior)
+
+
+def _transform(prior: dist.Distribution) -> transforms.Transform:
+    return transforms.IdentityTransform() if prior.support.is_discrete else biject_to(prior.support)
+
+
+def _draw_any(prior: dist.Distribution, uniforms: np.ndarray, key: jax.Array) -> Any:
+    if prior.shape() == () and not prior.support.is_discrete:
+        try:
+            return prior.icdf(jnp.asarray(uniforms[:, 0]))
+        except (NotImplementedError, ImportError):
+            pass
+    if prior.shape() != ():
+        return prior.sample(key, (len(uniforms),))
+    # With no quantile function, read one off a larger sample. Each draw still has exactly the
+    # prior's distribution.
+    ordered = np.sort(prior.sample(key, (16 * len(uniforms),)))
+    return ordered[(uniforms[:, 0] * len(ordered)).astype(int)]
+
+
+class Space(eqx.Module):
+    """The calibrated parameters. Samplers move in its unconstrained coordinates."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    blocks: tuple[_Block, ...]
+
+    def __init__(self, priors: Mapping[str, dist.Distribution]) -> None:
+        self.names = tuple(priors)
+        families: dict[Any, list[str]] = {}
+        blocks = []
+        for name, prior in priors.items():
+            if type(prior) in _QUANTILES and prior.shape() == ():
+                families.setdefault(type(prior), []).append(name)
+                continue
+            try:
+                jax.eval_shape(prior.sample, jax.random.key(0))
+                shape = _transform(prior).inverse_shape(prior.shape())
+            except NotImplementedError:
+                raise InputError(
+                    f"The prior of {name!r} cannot be drawn from. Give a proper distribution."
+                ) from None
+            blocks.append(_Block((name,), _Same(prior), {}, tuple(shape)))
+        for family, names in families.items():
+            arguments = {
+                argument: np.array([getattr(priors[name], argument) for name in names], float)
+                for argument in family.arg_constraints
+            }
+            blocks.append(_Block(tuple(names), family, arguments, (len(names),)))
+        self.blocks = tuple(blocks)
+
+    @property
+    def size(self) -> int:
+        """The number of unconstrained coordinates."""
+        return sum(math.prod(block.shape) for block in self.blocks)
+
+    @property
+    def discrete(self) -> list[str]:
+        """The parameters that take whole values only."""
+        return [b.names[0] for b in self.blocks if b.distribution.support.is_discrete]
+
+    def values(self, points: Any) -> dict[str, Any]:
+        """The parameters at a point, or at each row of an array of points."""
+        found = {}
+        for block, part in zip(self.blocks, self._split(points), strict=True):
+            value, _ = block.values(part)
+            if block.arguments:
+                parts = np.moveaxis(value, -1, 0) if isinstance(points, np.ndarray) else value.T
+                found.update(zip(block.names, parts, strict=True))
+            else:
+                found[block.names[0]] = value
+        return {name: found[name] for name in self.names}
+
+    def log_prior(self, point: jax.Array) -> tuple[Any, Any]:
+        """The log prior density of the parameters at a point, and the log Jacobian there."""
+        density = jacobian = jnp.zeros(())
+        for block, part in zip(self.blocks, self._split(point), strict=True):
+            value, stretch = block.values(part)
+            prior = block.distribution
+            value = value.astype(int) if prior.support.is_discrete else value
+            density, jacobian = density + prior.log_prob(value).sum(), jacobian + stretch.sum()
+        return density, jacobian
+
+    def draw(self, count: int, rng: np.random.Generator, latin: bool = True) -> np.ndarray:
+        """Points from the prior, by Latin hypercube or at random."""
+        from scipy.stats import qmc
+
+        if latin:
+            uniforms = qmc.LatinHypercube(self.size, rng=rng).random(count)
+        else:
+            uniforms = rng.random((count, self.size))
+        parts = self._split(np.clip(uniforms, 1e-16, 1 - 1e-16))
+        return np.hstack([b.draw(part, rng) for b, part in zip(self.blocks, parts, strict=True)])
+
+    def _split(self, points: Any) -> list[Any]:
+        ends = np.cumsum([0, *(math.prod(block.shape) for block in self.blocks)])
+        return [points[..., start:stop] for start, stop in zip(ends, ends[1:], strict=False)]
