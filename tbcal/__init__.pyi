@@ -22,6 +22,12 @@ from .priors import lognormal as lognormal
 from .priors import normal as normal
 from .problem import Problem as Problem
 from .readers.priors import read_priors as read_priors
+from .readers.series import read_series as read_series
 from .readers.targets import read_targets as read_targets
+from .results import Estimate as Estimate
+from .runner import run_study as run_study
+from .study import Analysis as Analysis
+from .study import Request as Request
+from .study import Study as Study
 
 __version__: str

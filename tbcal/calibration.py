@@ -70,7 +70,9 @@ def calibrate_places(problem: Problem, method: str = "imis", **settings: Any) ->
         raise InputError("The problem names no places. Use `calibrate`.")
     fits = {}
     with progress("Places", len(problem.places)) as bar:
-        results = parallel_map(lambda p: calibrate(problem.at(p), method, **settings), problem.places)
+        results = parallel_map(
+            lambda p: calibrate(problem.at(p), method, **settings), problem.places
+        )
         for place, fit in zip(problem.places, results, strict=True):
             fits[place] = fit
             bar.advance()

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .errors import InputError, unknown
-from .parallel import in_batches
+from .parallel import in_batches, isolating
 from .posterior import Posterior
 
 # Forward mode costs one pass a parameter, and reverse mode about as much as this many.
@@ -17,7 +17,7 @@ _MOST_FOR_FORWARD = 6
 
 
 @jax.jit
-def _terms(posterior: Posterior, points: jax.Array) -> jax.Array:
+def _terms(posterior: Posterior, points: jax.Array) -> tuple[Any, Any, Any]:
     return jax.vmap(posterior.terms)(points)
 
 
@@ -54,7 +54,8 @@ class Density:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log prior and log likelihood of each row. A failed run has zero likelihood."""
         batch = 1 if len(points) == 1 else self._batch
-        prior, stretch, likelihood = in_batches(partial(_terms, self.pure), points, batch, advance).T
+        terms = isolating(partial(_terms, self.pure))
+        prior, stretch, likelihood = in_batches(terms, points, batch, advance)
         failed = np.isnan(likelihood)
         self.count(len(points), failed.sum())
         prior = np.nan_to_num(prior + jacobian * stretch, nan=-np.inf, neginf=-np.inf)
@@ -89,5 +90,7 @@ class Density:
     @cached_property
     def spread(self) -> np.ndarray:
         """The prior's width along each coordinate: its sd, if it is normal there."""
-        low, high = np.quantile(self.draw_prior(1024, np.random.default_rng(0)), [0.16, 0.84], axis=0)
+        low, high = np.quantile(
+            self.draw_prior(1024, np.random.default_rng(0)), [0.16, 0.84], axis=0
+        )
         return np.where(high > low, (high - low) / 2, 1.0)

@@ -22,7 +22,9 @@ def atomic(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` only if the block succeeds."""
     path = Path(path)
     if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists already. Choose another name, or pass overwrite=True.")
+        raise FileExistsError(
+            f"{path} exists already. Choose another name, or pass overwrite=True."
+        )
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:

@@ -23,7 +23,9 @@ def match(target: Target, model: Model, shapes: Shapes, parameters: Iterable[str
     row, time, times = target.row, target.time, model.times
     output = _spelling(target.output, shapes)
     if output is None:
-        raise row.error("output", f"Unknown output {target.output!r}. {hint(target.output, shapes)}")
+        raise row.error(
+            "output", f"Unknown output {target.output!r}. {hint(target.output, shapes)}"
+        )
     if shapes[output] == ():
         if not math.isnan(time):
             raise row.error("time", f"{output!r} is a single number. Leave its time empty.")
@@ -115,7 +117,9 @@ class Observations(eqx.Module):
             if name in FAMILIES:
                 named = (self.family == code) & (self.sd_name >= 0)
                 value, spread = jnp.where(named, self.value, 0.5), jnp.where(named, sd, 0.1)
-                converted = jnp.where(spread > 0, FAMILIES[name].scale_from_sd(value, spread), jnp.nan)
+                converted = jnp.where(
+                    spread > 0, FAMILIES[name].scale_from_sd(value, spread), jnp.nan
+                )
                 scale = jnp.where(named, converted, scale)
         return scale
 

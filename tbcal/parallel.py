@@ -65,3 +65,19 @@ def in_batches(
         batches += result
         advance(min(group[-1] + size, count) - group[0])
     return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+
+def isolating(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Wrap a batched function so that one failed row cannot take the others with it.
+
+    An error inside equinox or diffrax (`throw=True`) turns a whole batch to NaN. When some
+    result is NaN throughout, the rows are run again one at a time.
+    """
+
+    def isolated(rows: Any) -> Any:
+        result = jax.device_get(function(rows))
+        count = len(jax.tree.leaves(rows)[0])
+        spoilt = (np.isnan(leaf).all() for leaf in jax.tree.leaves(result))
+        return in_batches(function, rows, 1) if count > 1 and any(spoilt) else result
+
+    return isolated

@@ -14,9 +14,11 @@ from .dynamics.ode import forward_mode
 from .errors import InputError
 from .model import Simulate
 from .observations import Observations
+from .parallel import in_batches, isolating
 from .space import Space
 
 LogLikelihood = Callable[[Mapping[str, Any], Mapping[str, Any]], Any]
+_FEW = 16
 
 
 class Fixed(eqx.Module):
@@ -29,6 +31,10 @@ class Fixed(eqx.Module):
         switches = {k: v for k, v in values.items() if v is None or isinstance(v, str | bool)}
         self.switches = tuple(sorted(switches.items()))
         self.numbers = {k: _as_data(k, v) for k, v in values.items() if k not in switches}
+
+    def updated(self, values: Mapping[str, Any]) -> "Fixed":
+        """These values and some more."""
+        return Fixed({**self.numbers, **dict(self.switches), **values})
 
 
 def _as_data(name: str, value: Any) -> Any:
@@ -74,6 +80,28 @@ def run_model(
     return {name: jnp.asarray(value, float) for name, value in outputs.items()}
 
 
+def run_rows(
+    simulate: Simulate, rows: Mapping[str, np.ndarray], fixed: Fixed, batch: int
+) -> dict[str, np.ndarray]:
+    """The outputs for each row of some parameters' values."""
+    count = len(next(iter(rows.values())))
+    if count > _FEW:
+        return in_batches(
+            isolating(partial(_run_batch, simulate, jax.device_put(fixed))), dict(rows), batch
+        )
+    # A single run compiles faster, and just once whichever of the parameters vary.
+    runs = [
+        run_model(simulate, False, {}, fixed.updated({k: v[row] for k, v in rows.items()}))
+        for row in range(count)
+    ]
+    return jax.tree.map(lambda *values: np.stack(values), *runs)
+
+
+@partial(jax.jit, static_argnums=0)
+def _run_batch(simulate: Simulate, fixed: Fixed, rows: Mapping[str, Any]) -> dict[str, Any]:
+    return jax.vmap(lambda free: run_model(simulate, False, free, fixed))(rows)
+
+
 class Posterior(eqx.Module):
     """Prior and likelihood, as functions of an unconstrained point."""
 
@@ -83,13 +111,8 @@ class Posterior(eqx.Module):
     fixed: Fixed
     observations: Observations
 
-    def assess(self, point: jax.Array, forward: bool = False) -> dict[str, Any]:
-        """Run the model at a point, and compare it with the targets.
-
-        The log likelihood is NaN if the run failed.
-        """
-        free = self.space.values(point)
-        outputs = run_model(self.simulate, forward, free, self.fixed)
+    def compare(self, free: Mapping[str, Any], outputs: Mapping[str, Any]) -> dict[str, Any]:
+        """Set one run against the targets. Its log likelihood is NaN if it failed."""
         params = parameters(free, self.fixed)
         predicted = self.observations.predict(outputs)
         scales = self.observations.scales(params)
@@ -98,18 +121,18 @@ class Posterior(eqx.Module):
         total = pointwise.sum() + custom
         total = jnp.where(jnp.all(jnp.isfinite(predicted)) & (total < jnp.inf), total, jnp.nan)
         return {
-            "outputs": outputs,
             "predicted": predicted,
             "scales": scales,
             "pointwise": pointwise,
-            "custom": custom,
             "log_likelihood": total,
         }
 
-    def terms(self, point: jax.Array, forward: bool = False) -> jax.Array:
+    def terms(self, point: jax.Array, forward: bool = False) -> tuple[Any, Any, Any]:
         """The log prior, the log Jacobian and the log likelihood."""
-        likelihood = self.assess(point, forward)["log_likelihood"]
-        return jnp.stack([*self.space.log_prior(point), likelihood])
+        free = self.space.values(point)
+        outputs = run_model(self.simulate, forward, free, self.fixed)
+        likelihood = self.compare(free, outputs)["log_likelihood"]
+        return (*self.space.log_prior(point), likelihood)
 
     def value_and_gradient(
         self, point: jax.Array, forward: bool, jacobian: Any = 1.0

@@ -4,7 +4,6 @@ import copy
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,10 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from .errors import InputError, hint, unknown
-from .model import Model, Simulate
+from .model import Model
 from .observations import Observations, match
-from .parallel import in_batches
-from .posterior import Fixed, LogLikelihood, Posterior, run_model
+from .posterior import Fixed, LogLikelihood, Posterior, run_model, run_rows
 from .readers.priors import read_priors
 from .readers.table import Source
 from .readers.targets import Target, as_frame, parse_targets
@@ -117,10 +115,11 @@ class Problem:
             raise InputError(f"No value was given for the parameter {name!r}.")
         shapes = {k: np.shape(v) for k, v in self.fixed.items() if k in given}
         shapes |= {name: prior.shape() for name, prior in self.priors.items()}
-        leading = np.broadcast_shapes(*(v.shape[: v.ndim - len(shapes[k])] for k, v in given.items()))
+        leading = np.broadcast_shapes(
+            *(v.shape[: v.ndim - len(shapes[k])] for k, v in given.items())
+        )
         rows = {k: np.broadcast_to(v, (leading or (1,)) + shapes[k]) for k, v in given.items()}
-        run = partial(_run_batch, self.model.simulate, jax.device_put(Fixed(self.fixed)))
-        outputs = in_batches(run, rows, self.model.batch if leading else 1)
+        outputs = run_rows(self.model.simulate, rows, Fixed(self.fixed), self.model.batch)
         data = {name: (("draw", "time")[: value.ndim], value) for name, value in outputs.items()}
         result = xr.Dataset(data, coords={"time": self.model.times})
         return result if leading else result.isel(draw=0)
@@ -142,8 +141,8 @@ class Problem:
                 f"`problem.at({self.places[0]!r})`, or fit them all with `calibrate_places`."
             )
 
-    def _posterior(self, simulate: Simulate | None = None) -> Posterior:
-        """The problem as compiled code takes it; `simulate` stands in for the model's own."""
+    def _posterior(self) -> Posterior:
+        """The problem as compiled code takes it."""
         self._require_one_place()
         if not self.priors:
             raise InputError("There is nothing to calibrate: no parameter has a prior.")
@@ -152,7 +151,7 @@ class Problem:
                 raise InputError(f"A fit cannot store a parameter called {name!r}. Rename it.")
         observations = Observations(self._targets, self._everywhere, self.model, self._shapes)
         space, fixed = Space(self.priors), Fixed(self.fixed)
-        return Posterior(simulate or self.model.simulate, self._custom, space, fixed, observations)
+        return Posterior(self.model.simulate, self._custom, space, fixed, observations)
 
     def _output_shapes(self) -> dict[str, tuple[int, ...]]:
         """Trace the model, without compiling it."""
@@ -189,11 +188,6 @@ def as_arrays(params: Mapping[str, Any] | pd.DataFrame) -> dict[str, np.ndarray]
         stacked = np.stack([parts[index] for index in sorted(parts)], axis=-1)
         arrays[name] = stacked.reshape(*stacked.shape[:-1], *np.add(max(parts), 1))
     return arrays
-
-
-@partial(jax.jit, static_argnums=0)
-def _run_batch(simulate: Simulate, fixed: Fixed, rows: Mapping[str, Any]) -> dict[str, Any]:
-    return jax.vmap(lambda free: run_model(simulate, False, free, fixed))(rows)
 
 
 def _assign_places(

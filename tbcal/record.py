@@ -14,8 +14,9 @@ import xarray as xr
 
 from . import __version__
 from .likelihoods import FAMILIES
+from .model import Simulate
 from .parallel import in_batches
-from .posterior import Posterior
+from .posterior import Posterior, run_rows
 from .problem import Problem
 from .samplers.sample import Sample
 from .storage import FORMAT_VERSION, VERSION_KEY
@@ -27,15 +28,19 @@ _BY_TARGET = ("chain", "draw", "target")
 
 
 @jax.jit
-def _assess(posterior: Posterior, points: jax.Array) -> dict[str, Any]:
-    return jax.vmap(posterior.assess)(points)
+def _compare(posterior: Posterior, rows: Any) -> dict[str, Any]:
+    return jax.vmap(posterior.compare)(*rows)
 
 
-def assess(posterior: Posterior, points: np.ndarray, batch: int) -> dict[str, Any]:
+def assess(
+    posterior: Posterior, points: np.ndarray, batch: int, simulate: Simulate | None = None
+) -> dict[str, Any]:
     """Outputs, predictions and likelihoods for each point. Repeated points run once."""
     distinct, rows = np.unique(points, axis=0, return_inverse=True)
-    found = in_batches(partial(_assess, jax.device_put(posterior)), distinct, batch)
-    return jax.tree.map(lambda array: array[rows.ravel()], found)
+    free = posterior.space.values_by_row(distinct)
+    outputs = run_rows(simulate or posterior.simulate, free, posterior.fixed, batch)
+    found = in_batches(partial(_compare, jax.device_put(posterior)), (free, outputs), 256)
+    return jax.tree.map(lambda array: array[rows.ravel()], found | {"outputs": outputs})
 
 
 def record(
@@ -81,20 +86,26 @@ def record(
 def bands(outputs: Mapping[str, np.ndarray], times: np.ndarray) -> xr.Dataset:
     """Quantiles over draws of every output: `series` along time, and `scalars`."""
     data = xr.Dataset(coords={"quantile": list(QUANTILES), "time": times})
-    for variable, dims in (("series", ("output", "quantile", "time")), ("scalars", ("scalar", "quantile"))):
+    for variable, dims in (
+        ("series", ("output", "quantile", "time")),
+        ("scalars", ("scalar", "quantile")),
+    ):
         chosen = {name: draws for name, draws in outputs.items() if draws.ndim == len(dims) - 1}
         if chosen:
             with np.errstate(invalid="ignore"):
-                data[variable] = (dims, [np.quantile(v, QUANTILES, axis=0) for v in chosen.values()])
+                data[variable] = (
+                    dims,
+                    [np.quantile(v, QUANTILES, axis=0) for v in chosen.values()],
+                )
             data = data.assign_coords({dims[0]: np.array(list(chosen), object)})
     return data
 
 
 def _parameters(posterior: Posterior, points: np.ndarray, sizes: Mapping[str, int]) -> xr.Dataset:
     data = {}
-    for name, value in posterior.space.values(points).items():
+    for name, value in posterior.space.values_by_row(points).items():
         own = [f"{name}_dim_{axis}" for axis in range(value.ndim - 1)]
-        data[name] = ((*sizes, *own), np.array(value).reshape(*sizes.values(), *value.shape[1:]))
+        data[name] = ((*sizes, *own), value.reshape(*sizes.values(), *value.shape[1:]))
     return xr.Dataset(data, coords={dim: np.arange(size) for dim, size in sizes.items()})
 
 
@@ -126,12 +137,14 @@ def _against_targets(
     }
 
 
-def _solver_error(problem: Problem, points: np.ndarray, found: Mapping[str, Any]) -> dict[str, float]:
+def _solver_error(
+    problem: Problem, points: np.ndarray, found: Mapping[str, Any]
+) -> dict[str, float]:
     """The largest gap to the model's reference: as a share of each output, and in targets' sds."""
     if problem.model.reference is None:
         return {}
     rows = np.linspace(0, len(points) - 1, _SOLVER_CHECKS).astype(int)
-    exact = assess(problem._posterior(problem.model.reference), points[rows], _SOLVER_CHECKS)
+    exact = assess(problem._posterior(), points[rows], problem.model.batch, problem.model.reference)
     shares, sds = [0.0], [0.0]
     for name, values in exact["outputs"].items():
         usable = np.isfinite(found["outputs"][name][rows])
@@ -142,7 +155,9 @@ def _solver_error(problem: Problem, points: np.ndarray, found: Mapping[str, Any]
         if target.likelihood in FAMILIES:
             predicted = found["predicted"][rows, i]
             sd = FAMILIES[target.likelihood].sd(predicted, found["scales"][rows, i])
-            sds.append(np.max(np.abs(predicted - exact["predicted"][:, i]) / np.maximum(sd, 1e-300)))
+            sds.append(
+                np.max(np.abs(predicted - exact["predicted"][:, i]) / np.maximum(sd, 1e-300))
+            )
     return {"solver_error": float(np.max(shares)), "solver_error_sds": float(np.max(sds))}
 
 

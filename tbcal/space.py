@@ -1,7 +1,9 @@
 """The priors as one density over an unconstrained vector."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +15,7 @@ from numpyro.distributions import biject_to, transforms
 from scipy import special
 
 from .errors import InputError
+from .parallel import in_batches
 from .priors import LogitNormal
 
 # Families that are vectorised over parameters and passed to compiled code as data, so that a
@@ -45,8 +48,8 @@ class _Block(eqx.Module):
         return self.build(**self.arguments, validate_args=False)
 
     def values(self, point: Any) -> tuple[Any, Any]:
-        """Values from unconstrained coordinates, with the log Jacobian; both keep leading axes."""
-        point = point.reshape((*point.shape[:-1], *self.shape))
+        """Values from unconstrained coordinates, with the log Jacobian."""
+        point = point.reshape(self.shape)
         transform = _transform(self.distribution)
         value = transform(point)
         return value, transform.log_abs_det_jacobian(point, value)
@@ -137,16 +140,20 @@ class Space(eqx.Module):
         """The parameters that take whole values only."""
         return [b.names[0] for b in self.blocks if b.distribution.support.is_discrete]
 
-    def values(self, points: Any) -> dict[str, Any]:
-        """The parameters at a point, or at each row of an array of points."""
-        found = {}
-        for block, part in zip(self.blocks, self._split(points), strict=True):
+    def values(self, point: Any) -> dict[str, Any]:
+        """The parameters at a point."""
+        found: dict[str, Any] = {}
+        for block, part in zip(self.blocks, self._split(point), strict=True):
             value, _ = block.values(part)
             if block.arguments:
-                parts = np.moveaxis(value, -1, 0) if isinstance(points, np.ndarray) else value.T
-                found.update(zip(block.names, parts, strict=True))
+                found.update(zip(block.names, jnp.unstack(value), strict=True))
             else:
                 found[block.names[0]] = value
+        return {name: found[name] for name in self.names}
+
+    def values_by_row(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The parameters at each row of an array of points."""
+        found = in_batches(partial(_values, self), points, 2048)
         return {name: found[name] for name in self.names}
 
     def log_prior(self, point: jax.Array) -> tuple[Any, Any]:
@@ -172,4 +179,9 @@ class Space(eqx.Module):
 
     def _split(self, points: Any) -> list[Any]:
         ends = np.cumsum([0, *(math.prod(block.shape) for block in self.blocks)])
-        return [points[..., start:stop] for start, stop in zip(ends, ends[1:], strict=False)]
+        return [points[..., start:stop] for start, stop in itertools.pairwise(ends)]
+
+
+@jax.jit
+def _values(space: Space, points: jax.Array) -> dict[str, Any]:
+    return jax.vmap(space.values)(points)

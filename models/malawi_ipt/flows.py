@@ -11,12 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from tbcal import Compartments, Flow, Strata, Tally, at
+from tbcal import Compartments, Flow, Strata, Tally, TimeSeries, at
 
 Params = Mapping[str, Any]
 
 HIV_ARRIVES = 1976
 SERIES_BEGINS = 1991  # the first year that takes its HIV incidence from UNAIDS
+# After 2017 the paper's incidence falls each year, counting 2017 itself as the first.
+YEARS_OF_DECLINE = TimeSeries(range(2017, 2031), [0, *range(2, 15)], "step")
 ON_ART = ("art", "ipt", "post_ipt")  # before, during and after IPT
 WITH_HIV = ("untreated", *ON_ART)
 CARE = Strata(care=("negative", *WITH_HIV))
@@ -97,7 +99,8 @@ def hiv(time: Any, people: Tally, p: Params) -> Iterator[Flow]:
     """HIV infection follows the national series, and ART a logistic curve of detection."""
     elapsed = jnp.maximum(time, HIV_ARRIVES) - (HIV_ARRIVES - 1)
     early = 10 * jnp.expm1(jnp.log(p["hiv_growth"] * p["hiv_scale"]) / 15 * elapsed) / elapsed
-    later = p["hiv_scale"] * p["hiv_incidence"](time) / 1000 * people.sum(*ADULTS)
+    national = p["hiv_incidence"](time) - p["hiv_decline"] * YEARS_OF_DECLINE(time)
+    later = p["hiv_scale"] * national / 1000 * people.sum(*ADULTS)
     infections = jnp.where(time < SERIES_BEGINS, jnp.where(time < HIV_ARRIVES, 0.0, early), later)
     force = infections / people.sum(care="negative")
     untreated_tb = ("susceptible", "latent", "active")

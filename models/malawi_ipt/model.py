@@ -25,7 +25,7 @@ def before_hiv(p: Params) -> Population:
     """The endemic state of TB; or no TB at all, where transmission is too low to sustain it."""
     shares = {"susceptible": 0.2, "latent": 0.75, "active": 0.05}
     guess = {at(state, care="negative"): s * p["model_population"] for state, s in shares.items()}
-    among = [CHILDREN, at("susceptible", "latent", "active", "treated", care="negative")]
+    among = [at(*CHILDREN), at("susceptible", "latent", "active", "treated", care="negative")]
     return EPIDEMIC.equilibrium(p, guess, time=HIV_ARRIVES - 1, among=among)
 
 

@@ -127,8 +127,8 @@ class Compartments:
 
         def rehearse() -> None:
             _, counters = self._dynamics(params)(jnp.asarray(grid[0]), people.arrays)
-            saved = jax.tree.map(lambda array: array[None], (dict(people.arrays), counters))
-            read(Rehearsal(grid, self._layout, grid[:1], *saved, people.occupied, wanted), params)
+            saved, counters = jax.tree.map(lambda a: a[None], (dict(people.arrays), counters))
+            read(Rehearsal(grid, self._layout, grid[:1], saved, counters, people.occupied, wanted), params)
 
         jax.eval_shape(rehearse)
         return sorted(wanted)

@@ -43,7 +43,9 @@ def step_grid(times: np.ndarray, breaks: np.ndarray, longest: float) -> np.ndarr
     knots = np.union1d(times, breaks[apart])
     counts = np.maximum(np.ceil(np.diff(knots) / longest - 1e-9), 1).astype(int)
     spans = zip(knots[:-1], knots[1:], counts, strict=True)
-    return np.concatenate([*(np.linspace(a, b, n, endpoint=False) for a, b, n in spans), knots[-1:]])
+    return np.concatenate(
+        [*(np.linspace(a, b, n, endpoint=False) for a, b, n in spans), knots[-1:]]
+    )
 
 
 def march(

@@ -65,7 +65,7 @@ def _continue(rates: Callable[[jax.Array], jax.Array], start: jax.Array) -> tupl
         state = jnp.maximum(state, _FLOOR * size)
         jacobian, change = jax.jacfwd(lambda y: (rates(y),) * 2, has_aux=True)(state)
         speed = jnp.maximum(jnp.abs(jnp.diag(jacobian)).max(), 1e-12)
-        inverse = _invert(identity * speed / length - jacobian)
+        inverse = jnp.linalg.inv(identity * speed / length - jacobian)
         move = (inverse * change).sum(axis=1)
         accepted = jnp.all(state + move >= -1e-9 * _FLOOR * size)
         done = accepted & (length >= _LONGEST_STEP) & (jnp.abs(move).max() <= _TOLERANCE * size)
@@ -78,7 +78,3 @@ def _continue(rates: Callable[[jax.Array], jax.Array], start: jax.Array) -> tupl
         lambda carry: ~carry[3] & (carry[4] < _MAX_STEPS), attempt, carry
     )
     return root, inverse, done
-
-
-def _invert(matrix: jax.Array) -> jax.Array:
-    return jnp.linalg.inv(matrix)

@@ -70,7 +70,7 @@ class Field:
             traced, outputs = jax.make_jaxpr(lambda t, y: dynamics(t, y), return_shape=True)(
                 jax.ShapeDtypeStruct((), float), shapes
             )
-        self._outputs = jax.tree.structure(outputs)
+        self._outputs: Any = jax.tree.structure(outputs)
         self.zero_counters = {name: jnp.zeros(rate.shape) for name, rate in outputs[1].items()}
         self.occupied = self._layout.mask(self._names)
         self._unrolled = None

@@ -72,7 +72,9 @@ class ODE(Engine):
         size = jax.lax.stop_gradient(jnp.where(size > 0, size, 1.0))
 
         def rates(time: Any, scaled: jax.Array, _: None) -> jax.Array:
-            inside = jnp.clip(time, np.nextafter(times[0], np.inf), np.nextafter(times[-1], -np.inf))
+            inside = jnp.clip(
+                time, np.nextafter(times[0], np.inf), np.nextafter(times[-1], -np.inf)
+            )
             return ravel_pytree(field(inside, unravel(scaled * size)[0]))[0] / size
 
         controller: Any = diffrax.PIDController(rtol=self.rtol, atol=self.rtol * 1e-6)

@@ -57,7 +57,9 @@ class Tally:
                     terms.append(array.sum(tuple(axes)) if frame else array)
         if terms:
             return sum(terms[1:], terms[0])
-        sizes = [n if axis in kept else 1 for axis, n in enumerate(strata.shape, -len(strata.shape))]
+        sizes = [
+            n if axis in kept else 1 for axis, n in enumerate(strata.shape, -len(strata.shape))
+        ]
         return jnp.zeros((*leading, *sizes) if kept else leading)
 
     def _lookup(self, name: str) -> Sequence[tuple[Any, Frame]]:

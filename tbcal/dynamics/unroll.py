@@ -45,7 +45,8 @@ def _broadcast(cells: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: An
 
 def _slice(cells: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
     steps = strides or [1] * cells.ndim
-    return cells[(*map(slice, start_indices, limit_indices, steps), ...)]
+    index: Any = (*map(slice, start_indices, limit_indices, steps), ...)
+    return cells[index]
 
 
 def _pad(cells: np.ndarray, fill: np.ndarray, padding_config: Any) -> np.ndarray | None:
@@ -204,8 +205,9 @@ def _is_numeric(aval: Any) -> bool:
 
 
 def _read(values: dict[Any, Any], variable: Any) -> Any:
+    dtype = variable.aval.dtype
     if isinstance(variable, core.Literal):
-        return np.asarray(variable.val, variable.aval.dtype)
+        return np.asarray(variable.val, dtype)
     return values[variable]
 
 

@@ -48,7 +48,9 @@ class _Mixture:
         self._proposal = np.concatenate([earlier, proposal])
 
 
-def _log_normal(points: np.ndarray, centre: np.ndarray, whiten: np.ndarray, scale: float) -> np.ndarray:
+def _log_normal(
+    points: np.ndarray, centre: np.ndarray, whiten: np.ndarray, scale: float
+) -> np.ndarray:
     standard = (points - centre) @ whiten
     return scale - np.einsum("ij,ij->i", standard, standard) / 2
 
@@ -133,7 +135,9 @@ def _gradient(density: Density) -> Gradient:
     return finite_differences(density)
 
 
-def _around_heaviest(mixture: _Mixture, spread: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _around_heaviest(
+    mixture: _Mixture, spread: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The heaviest point, and the weighted covariance of its nearest neighbours about it."""
     weights = softmax(mixture.log_weights)
     centre = mixture.points[weights.argmax()]

@@ -30,7 +30,8 @@ def best_prior_draws(density: Density, count: int, rng: np.random.Generator) -> 
         if np.isfinite(likelihood).sum() >= count:
             break
     require_any(density, likelihood)
-    heights, starts = prior + likelihood, []
+    heights = prior + likelihood
+    starts: list[np.ndarray] = []
     feasible = np.isfinite(heights)
     points, heights = points[feasible], heights[feasible]
     crowd = max(len(points) // (4 * count), 1)
@@ -55,7 +56,9 @@ def finite_differences(density: Density) -> Gradient:
     return gradient
 
 
-def climb(gradient: Gradient, start: np.ndarray, spread: np.ndarray, iterations: int = 1000) -> Peak:
+def climb(
+    gradient: Gradient, start: np.ndarray, spread: np.ndarray, iterations: int = 1000
+) -> Peak:
     """Maximise by L-BFGS, backing away from points where the model fails."""
     first, _ = gradient(start)
     best = Peak(start, first, False)
@@ -70,10 +73,12 @@ def climb(gradient: Gradient, start: np.ndarray, spread: np.ndarray, iterations:
         return -height, -slope * spread
 
     options = {"maxiter": iterations, "ftol": 1e-12, "gtol": 1e-5, "maxls": 40}
-    result = optimize.minimize(objective, start / spread, jac=True, method="L-BFGS-B", options=options)
+    result = optimize.minimize(
+        objective, start / spread, jac=True, method="L-BFGS-B", options=options
+    )
     # Near a peak, rounding can end the line search before the formal test is met.
     level = result.status == 2 and np.abs(result.jac).max() < 1e-2
-    return Peak(best.point, best.height, bool(result.success and result.fun <= -first or level))
+    return Peak(best.point, best.height, bool((result.success and result.fun <= -first) or level))
 
 
 def covariance_at(gradient: Gradient, point: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ def nuts(
             trace, thinning = _sample(runners, warmup, length, max_thinning, bar)
             if not trace["diverging"].any():
                 break
-    thinned = {name: values[:, thinning - 1 :: thinning] for name, values in trace.items()}
+    thinned: dict[str, Any] = {name: values[:, thinning - 1 :: thinning] for name, values in trace.items()}
     facts = {
         "transitions": trace["diverging"].size,
         "divergences": int(trace["diverging"].sum()),
@@ -88,7 +88,9 @@ def _main_mode(
             peak.converged and all(_apart(density, peak.point, *mode[1:]) for mode in modes)
         ):
             covariance = covariance_at(gradient, peak.point, spread)
-            modes.append((peak.height + np.linalg.slogdet(covariance)[1] / 2, peak.point, covariance))
+            modes.append(
+                (peak.height + np.linalg.slogdet(covariance)[1] / 2, peak.point, covariance)
+            )
     mass, centre, covariance = max(modes, key=lambda mode: mode[0])
     total = sum(math.exp(mode[0] - mass) for mode in modes)
     return centre, np.linalg.cholesky(covariance), 1 - 1 / total

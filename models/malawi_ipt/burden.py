@@ -1,0 +1,32 @@
+"""TB and HIV in each district and in all of them, in the year up to the start of 2018."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tbcal import Fit, Problem
+
+# The model's time for each quantity. Its counts are of the year that follows, and ART of mid-year.
+RATES = {
+    "tb_incidence_per_100k": 2017,
+    "tb_prevalence_per_100k": 2018,
+    "hiv_incidence_per_1000": 2017,
+    "hiv_prevalence_pct": 2018,
+}
+COUNTS = {"tb_notified": 2017, "on_art": 2017}
+
+
+def burden(problem: Problem, fits: Mapping[str, Fit]) -> dict[tuple[str, str, str], Any]:
+    """Posterior draws of each quantity. Districts are independent, so their draws are summed."""
+    results = {}
+    for place, fit in fits.items():
+        outputs = problem.at(place).simulate(fit.draws)
+        for quantity, year in (RATES | COUNTS).items():
+            results[place, "base", quantity] = outputs[quantity].sel(time=year).to_numpy()
+    adults = [float(problem.at(place).fixed["adults"](2018.0)) for place in fits]
+    for quantity in RATES | COUNTS:
+        draws = np.array([results[place, "base", quantity] for place in fits])
+        total = np.average(draws, axis=0, weights=adults) if quantity in RATES else draws.sum(0)
+        results["all", "base", quantity] = total
+    return results

@@ -1,0 +1,40 @@
+"""The study's tables, as the model takes them."""
+
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tbcal import InputError, TimeSeries, read_series
+
+TABLES = Path(str(resources.files("tbcal.targets.malawi_ipt")))
+COUNTRY = "Malawi"
+
+# Stage one's results in the paper (appendix 3, Table 3).
+PAPER_STAGE_ONE = {
+    "reactivation_hiv": 0.1371,
+    "fast_progression_hiv": 0.8443,
+    "tb_mortality_hiv": 1.006,
+}
+IPT_PARAMETERS = (
+    *("ipt_offer", "secondary_ipt", "ipt_refusal"),
+    *("ipt_adherence", "ipt_cure", "ipt_risk_ratio"),
+)
+
+
+def hiv_incidence() -> TimeSeries:
+    """New HIV infections per 1,000 adults a year."""
+    return read_series(TABLES / "hiv_incidence.csv", "step")
+
+
+def populations(source: str) -> dict[str, dict[str, Any]]:
+    """Each place's adults through time: by the two censuses, or constant as in the paper."""
+    columns = {"census": ["adults_2008", "adults_2018"], "paper": ["paper", "paper"]}
+    if source not in columns:
+        raise InputError(f"`populations` must be census or paper, not {source!r}.")
+    table = pd.read_csv(TABLES / "populations.csv", index_col="place")[columns[source]]
+    return {
+        str(place): {"adults": TimeSeries([2008.5, 2018.5], row.to_numpy())}
+        for place, row in table.iterrows()
+    }

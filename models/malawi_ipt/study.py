@@ -1,0 +1,72 @@
+"""The study: a national fit, then one for each district."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpyro.distributions as dist
+import pandas as pd
+
+from tbcal import Analysis, Fit, InputError, Problem, Request, Study, calibrate
+
+from . import inputs
+from .burden import burden
+from .inputs import COUNTRY, IPT_PARAMETERS, PAPER_STAGE_ONE, TABLES
+from .model import MODEL
+
+
+class MalawiIPT(Study):
+    """Hsieh et al., JAIDS 2020; 85: 643-50."""
+
+    title = "Isoniazid preventive therapy in Malawi's 27 districts (Hsieh 2020)"
+    parameter_table = Path(__file__).with_name("parameters.csv")
+    target_sets: ClassVar = {name: TABLES / f"{name}.csv" for name in ("observed", "published")}
+
+    def problem(self, request: Request) -> Problem:
+        """Stage two. Until stage one has run, its parameters have the paper's values."""
+        everywhere = self._everywhere(request)
+        districts = [place for place in everywhere.places if place != COUNTRY]
+        if not districts:
+            raise InputError("The targets name no district.")
+        values = self.values(request)
+        pending = {k: v for k, v in PAPER_STAGE_ONE.items() if _is_prior(values[k])}
+        return everywhere.at(*districts).replace(pending)
+
+    def prepare(self, problem: Problem, request: Request) -> tuple[Problem, dict[str, Fit]]:
+        """Stage one: if there are national targets, fit them and fix three parameters."""
+        everywhere = self._everywhere(request)
+        if COUNTRY not in everywhere.places:
+            return problem, {}
+        national = everywhere.at(COUNTRY).replace({"hiv_scale": 1.0})
+        fitted = [name for name in PAPER_STAGE_ONE if name in national.priors]
+        if not fitted:
+            return problem, {}
+        fit = calibrate(national, "nelder-mead", seed=request.seed)
+        return problem.replace(fit.draws.iloc[0][fitted].to_dict()), {COUNTRY: fit}
+
+    def analyse(self, problem: Problem, fits: Mapping[str, Fit], request: Request) -> Analysis:
+        """The burden at the start of 2018, beside appendix 5."""
+        results = burden(problem, fits)
+        published = pd.read_csv(TABLES / "paper_results.csv")
+        if set(fits) < set(published["place"]) - {"all"}:
+            published = published[published["place"] != "all"]
+        # A figure counts as fitted if a target was taken or derived from the same table.
+        targets = problem.targets
+        used = targets.loc[targets["source"].str.contains("appendix 5"), "output"]
+        role = published["quantity"].isin(used).map({True: "fitted", False: "predicted"})
+        return Analysis(results=results, published=published.assign(role=role))
+
+    def values(self, request: Request) -> dict[str, Any]:
+        """Every parameter and switch."""
+        populations = "paper" if request.targets == "published" else "census"
+        return self.parameters(request, populations=populations, offer_after_tb=True)
+
+    def _everywhere(self, request: Request) -> Problem:
+        values = {k: v for k, v in self.values(request).items() if k not in IPT_PARAMETERS}
+        places = inputs.populations(values.pop("populations"))
+        fixed = {"strategy": "base", "hiv_incidence": inputs.hiv_incidence()}
+        return Problem(MODEL, values, self.targets(request), fixed=fixed, places=places)
+
+
+def _is_prior(value: Any) -> bool:
+    return isinstance(value, dist.Distribution)

@@ -1,0 +1,5 @@
+"""`python -m tbcal`."""
+
+from .cli import main
+
+main()

@@ -1,0 +1,105 @@
+"""What a study declares, so that `tbcal run` can do the rest."""
+
+import abc
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from .errors import InputError, hint, unknown
+from .fit import Fit
+from .problem import Problem
+from .readers.priors import read_priors
+from .results import Key
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """One run of a study. A study receives it with its own defaults filled in.
+
+    Attributes:
+        places: the places to fit; all, if empty.
+        targets: the name of one of the study's target sets, or a file.
+        values: priors or fixed values that replace the study's own.
+    """
+
+    places: tuple[str, ...] = ()
+    targets: str = ""
+    method: str = ""
+    draws: int | None = None
+    seed: int = 0
+    values: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis:
+    """What a study concludes from its fits.
+
+    Attributes:
+        results: draws, or an `Estimate`, for each (place, scenario, quantity).
+        published: figures to compare with. Its columns are place, scenario, quantity, published,
+            published_lower, published_upper, source and role (`fitted` or `predicted`).
+    """
+
+    results: Mapping[Key, Any]
+    published: pd.DataFrame | None = None
+
+
+class Study(abc.ABC):
+    """A model with its data and analyses, registered in the entry point group `tbcal.studies`."""
+
+    title: ClassVar[str]
+    parameter_table: ClassVar[Path]
+    target_sets: ClassVar[Mapping[str, Path]]  # the first is the default
+    method: ClassVar[str] = "imis"
+    draws: ClassVar[int] = 2000
+
+    @abc.abstractmethod
+    def problem(self, request: Request) -> Problem:
+        """The problem for every place. It should run nothing, so that mistakes stop at once."""
+
+    def prepare(self, problem: Problem, request: Request) -> tuple[Problem, dict[str, Fit]]:
+        """Run any stage that comes before the places' fits. Returns the problem and its fits."""
+        return problem, {}
+
+    @abc.abstractmethod
+    def analyse(self, problem: Problem, fits: Mapping[str, Fit], request: Request) -> Analysis:
+        """The study's results, for the places that were fitted."""
+
+    def parameters(self, request: Request, **defaults: Any) -> dict[str, Any]:
+        """The parameter table, then `defaults`, then the request's own values."""
+        values = read_priors(self.parameter_table) | defaults
+        spellings = {name.casefold(): name for name in values}
+        for given, value in request.values.items():
+            if (name := spellings.get(given.casefold())) is None:
+                raise unknown("parameter", given, values)
+            if isinstance(value, str) != isinstance(values[name], str):
+                kind = "a word" if isinstance(values[name], str) else "a number"
+                raise InputError(f"The parameter {name!r} takes {kind}, not {value!r}.")
+            values[name] = bool(value) if isinstance(values[name], bool) else value
+        return values
+
+    def targets(self, request: Request) -> Path:
+        """The file of targets that a request means."""
+        path = self.target_sets.get(request.targets, Path(request.targets))
+        if not path.is_file():
+            raise InputError(
+                f"{request.targets!r} is neither a file nor one of the study's target sets. "
+                f"{hint(request.targets, self.target_sets)}"
+            )
+        return path
+
+
+def study_names() -> list[str]:
+    """The installed studies."""
+    return sorted(metadata.entry_points(group="tbcal.studies").names)
+
+
+def find_study(name: str) -> Study:
+    """An installed study, by name."""
+    if name not in study_names():
+        raise unknown("study", name, study_names())
+    return metadata.entry_points(group="tbcal.studies")[name].load()()

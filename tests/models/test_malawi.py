@@ -1,0 +1,134 @@
+import itertools
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from tbcal.models.malawi_ipt import flows, inputs
+from tbcal.models.malawi_ipt.study import MalawiIPT
+
+import tbcal
+from tbcal import at
+from tbcal.density import Density
+
+COUNTERS = {
+    "PT_ipt": "ipt_years",
+    "PT_arv": "art_years",
+    "PT_tbtx": "tb_treatment_years",
+    "PT_tbtx_hiv": "tb_treatment_years_hiv",
+    "HIVinc": "hiv_infections",
+    "M_tot": "all_deaths",
+    "T_start": "tb_treatments",
+    "TA_start": "tb_treatments_hiv",
+    "IPT_start": "ipt_starts",
+    "ART_start": "art_starts",
+}
+for theirs, ours in {"": "", "_hiv": "_hiv", "_arv": "_art"}.items():
+    COUNTERS |= {f"TBinc{theirs}": f"tb_cases{ours}", f"M{theirs}": f"deaths{ours}"}
+    COUNTERS |= {f"M_tb{theirs}": f"tb_deaths{ours}"}
+    COUNTERS |= {f"M_tb{theirs}_attr": f"tb_attributable_deaths{ours}"}
+STATES = dict(zip("SEITC", flows.ADULTS, strict=True))
+CARE = {"N": "negative", "H": "untreated", "A": "art"}
+CARE |= {"AIpre": "art", "AIon": "ipt", "AIpost": "post_ipt"}
+
+
+def cell(symbol):
+    state, care = symbol.split("_")
+    if care == "p":
+        return f"child_{STATES[state]}", {}
+    return STATES[state], {"care": CARE[care]}
+
+
+def test_the_equations_match_the_authors_listing(shared):
+    reference = pd.read_csv(shared / "reference/malawi_ode.csv")
+    symbols = list(reference.columns[-21:])
+    assert set(reference.columns[4:-21]) == set(COUNTERS)
+    values = pd.read_csv(MalawiIPT.parameter_table, index_col="name")["value"].to_dict()
+    values |= inputs.PAPER_STAGE_ONE
+    values |= {"hiv_incidence": inputs.hiv_incidence(), "offer_after_tb": False}
+    engine = tbcal.ODE(rtol=1e-10)
+    initial = {at(cell(s)[0], **cell(s)[1]): float(reference[s][0]) for s in symbols}
+
+    def columns(run):
+        people = {symbol: run.sum(cell(symbol)[0], **cell(symbol)[1]) for symbol in symbols}
+        return people | {symbol: run.count(name) for symbol, name in COUNTERS.items()}
+
+    def stage(strategy, start, years, beta, scale):
+        p = values | {"transmission": beta, "hiv_scale": scale, "strategy": strategy}
+        return flows.EPIDEMIC.solve(p, start, years, engine=engine)
+
+    @jax.jit
+    def history(beta, scale):
+        run = stage("base", initial, range(1976, 2019), beta, scale)
+        return columns(run)
+
+    for (beta, scale, name), exact in reference.groupby(["beta_t1", "hivinc_s", "strategy"]):
+        strategy = {"none": "base", "continuous": "continuous"}.get(name, "six_month")
+        past = pd.DataFrame(jax.device_get(history(beta, scale)))
+        start = {at(cell(s)[0], **cell(s)[1]): past[s].iloc[-1] for s in symbols}
+        run = stage(strategy, start, range(2018, 2031), beta, scale)
+        future = pd.DataFrame(jax.device_get(columns(run)))
+        future[list(COUNTERS)] += past[list(COUNTERS)].iloc[-1]
+        found = pd.concat([past, future[1:]])
+        np.testing.assert_allclose(found, exact[found.columns], rtol=1e-5, atol=1e-7)
+        np.testing.assert_allclose(future[symbols].sum(axis=1), run.sum())  # 21 hold everyone
+
+
+@pytest.fixture(scope="module")
+def published():
+    return MalawiIPT().problem(tbcal.Request(targets="published"))
+
+
+def test_gradients_are_finite_over_the_prior_and_match_differences(published):
+    density = Density(published.at("Blantyre")._posterior(), 64)
+    points = density.draw_prior(256, np.random.default_rng(0))
+    values, gradients = map(np.array, zip(*map(density.value_and_gradient, points), strict=True))
+    solved = np.isfinite(values)
+    assert solved.mean() > 0.9
+    assert np.isfinite(gradients[solved]).all()
+    for axis, step in enumerate(1e-6 * np.eye(2)):
+        up, down = (np.add(*density.evaluate(points[solved] + s)) for s in (step, -step))
+        np.testing.assert_allclose(
+            gradients[solved, axis], (up - down) / 2e-6, rtol=1e-4, atol=0.02
+        )
+
+
+def test_low_transmission_leaves_no_tb(published):
+    outputs = published.at("Dowa").simulate({"transmission": 2.0, "hiv_scale": 1.0})
+    assert np.all(outputs["tb_incidence_per_100k"] == 0)
+    assert outputs["hiv_prevalence_pct"][-1] > 5
+
+
+def test_the_three_samplers_agree_on_a_district(published):
+    district = published.at("Blantyre")
+    settings = {"sir": {"samples": 200_000}, "imis": {}, "nuts": {}}
+    fits = {method: tbcal.calibrate(district, method, **own) for method, own in settings.items()}
+    assert fits["imis"].warnings == fits["nuts"].warnings == []
+    for a, b in itertools.combinations([fit.summary() for fit in fits.values()], 2):
+        assert np.all(np.abs(a["mean"] - b["mean"]) < 4 * np.hypot(a["mcse"], b["mcse"]))
+        np.testing.assert_allclose(a["sd"], b["sd"], rtol=0.2)
+    assert fits["sir"].log_evidence == pytest.approx(fits["imis"].log_evidence, abs=0.25)
+
+
+def test_columns_that_were_not_fitted_come_out_near_the_papers(tmp_path):
+    tbcal.run_study(MalawiIPT(), tbcal.Request(targets="published", draws=500), tmp_path)
+    table = pd.read_csv(tmp_path / "comparison.csv")
+    for quantity, tolerance in {"on_art": 0.07, "tb_prevalence_per_100k": 0.12}.items():
+        rows = table[table["quantity"] == quantity]
+        assert len(rows) == 28
+        assert set(rows["role"]) == {"predicted"}
+        np.testing.assert_allclose(rows["ratio"], 1, atol=tolerance)
+    diagnostics = pd.read_csv(tmp_path / "diagnostics.csv")
+    assert len(diagnostics) == len(list((tmp_path / "fits").iterdir())) == 27
+    assert diagnostics["ess"].min() >= 400
+
+
+def test_the_observed_targets_match_their_sources(shared):
+    targets = tbcal.read_targets(inputs.TABLES / "observed.csv").query("place != 'Malawi'")
+    values = targets.pivot(index="place", columns="output", values="value")
+    survey = pd.read_csv(shared / "data/malawi/district_hiv_prevalence_dhs2015.csv", index_col=0)
+    np.testing.assert_allclose(
+        values["hiv_prevalence_pct"], 100 * survey["prevalence"][values.index]
+    )
+    assert values["tb_notified"].sum() == pytest.approx(16_853, abs=14)
+    assert targets.query("output == 'tb_notified'")["source"].str.startswith("Derived").all()
