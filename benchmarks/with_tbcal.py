@@ -35,4 +35,6 @@ def run(beta: jax.Array, scale: jax.Array) -> jax.Array:
 
 
 if __name__ == "__main__":
-    harness.time_jax(run, batch_sizes=(64,), packages=("tb-calibration",))
+    harness.time_jax(
+        run, batch_sizes=(64,), gradient_modes=("reverse",), packages=("tb-calibration",)
+    )

@@ -36,7 +36,6 @@ def calibrate(
     *,
     draws: int = 2000,
     seed: int = 0,
-    gradient: str = "auto",
     **options: Any,
 ) -> Fit:
     """Fit one place. The same seed gives the same fit, on any number of cores.
@@ -45,7 +44,6 @@ def calibrate(
         method: `"sir"`, `"imis"` or `"nuts"` for a posterior; `"nelder-mead"` or `"lbfgs"` for its
             mode alone.
         draws: how many equally weighted draws to return.
-        gradient: `"forward"`, `"reverse"` or `"auto"` differentiation.
         options: the method's own settings.
     """
     method = check_settings(method, draws, seed, options)
@@ -56,11 +54,10 @@ def calibrate(
         raise InputError(f"{posterior.space.discrete[0]!r} has a discrete prior. Use method='sir'.")
     place = "".join(problem.places)
     rng = random_numbers(seed, place)
-    density = Density(posterior, problem.model.batch, gradient)
+    density = Density(posterior, problem.model.batch, problem.model.gradient)
     sample = METHODS[method](density, draws, rng, **options)
     runs = {"model_runs": density.runs, "failed_runs": density.failures}
-    settings = {"place": place, "method": method, "draws": draws, "seed": seed}
-    settings["options"] = options | ({} if gradient == "auto" else {"gradient": gradient})
+    settings = {"place": place, "method": method, "draws": draws, "seed": seed, "options": options}
     return Fit(record(problem, replace(sample, facts=sample.facts | runs), settings, rng))
 
 

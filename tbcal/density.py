@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .errors import InputError, unknown
+from .errors import InputError
 from .parallel import in_batches, isolating
 from .posterior import Posterior
 
@@ -30,8 +30,6 @@ class Density:
     """An unnormalised posterior over unconstrained points."""
 
     def __init__(self, posterior: Posterior, batch: int, gradient: str = "auto") -> None:
-        if gradient not in ("auto", "forward", "reverse"):
-            raise unknown("gradient mode", gradient, ["auto", "forward", "reverse"])
         self.pure = jax.device_put(posterior)
         self.size = posterior.space.size
         self.draw_prior = posterior.space.draw

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError, require_count
+from .errors import InputError, require_count, unknown
 
 Simulate = Callable[..., Mapping[str, Any]]
+_GRADIENTS = ("auto", "forward", "reverse")
 
 
 def as_times(times: Iterable[float]) -> np.ndarray:
@@ -30,6 +31,8 @@ class Model:
         units: the unit of each output, for plots and tables.
         reference: a slower, more accurate `simulate`. Fits then measure the numerical error.
         batch: how many runs are computed together. Lower it if a run needs much memory.
+        gradient: `"forward"` or `"reverse"` differentiation; `"auto"` takes forward mode for a few
+            parameters, and either if the model allows only one.
     """
 
     def __init__(
@@ -40,10 +43,14 @@ class Model:
         units: Mapping[str, str] | None = None,
         reference: Simulate | None = None,
         batch: int = 64,
+        gradient: str = "auto",
     ) -> None:
         if not callable(simulate):
             raise InputError(f"`simulate` must be a function, not {type(simulate).__name__}.")
         require_count("batch", batch)
+        if gradient not in _GRADIENTS:
+            raise unknown("gradient mode", gradient, _GRADIENTS)
+        self.gradient = gradient
         self.simulate = simulate
         self.times = as_times(() if times is None else times)
         self.units = dict(units or {})

@@ -112,6 +112,7 @@ class Compartments:
 
         stricter = engine.stricter()
         reference = None if stricter is None else partial(simulate, stricter)
+        options.setdefault("gradient", engine.gradient)
         return Model(partial(simulate, engine), grid, reference=reference, **options)
 
     def _everything(self, run: Run, params: Params) -> dict[str, Any]:
@@ -128,7 +129,10 @@ class Compartments:
         def rehearse() -> None:
             _, counters = self._dynamics(params)(jnp.asarray(grid[0]), people.arrays)
             saved, counters = jax.tree.map(lambda a: a[None], (dict(people.arrays), counters))
-            read(Rehearsal(grid, self._layout, grid[:1], saved, counters, people.occupied, wanted), params)
+            read(
+                Rehearsal(grid, self._layout, grid[:1], saved, counters, people.occupied, wanted),
+                params,
+            )
 
         jax.eval_shape(rehearse)
         return sorted(wanted)

@@ -20,6 +20,11 @@ NEGATIVE_SHARE = 1e-6
 class Engine(abc.ABC):
     """A way to move a population through time."""
 
+    @property
+    def gradient(self) -> str:
+        """The mode of differentiation that suits it. Fixed steps are cheap to retrace."""
+        return "reverse"
+
     @abc.abstractmethod
     def solve(
         self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]

@@ -48,6 +48,11 @@ class ODE(Engine):
         if not self.rtol > 0 or (self.step is not None and not self.step > 0):
             raise InputError(f"`step` and `rtol` must be positive, not {self.step}, {self.rtol}.")
 
+    @property
+    def gradient(self) -> str:
+        """An adaptive solve is slow to retrace, so few parameters go forward."""
+        return "auto" if self.step is None else "reverse"
+
     def stricter(self) -> "ODE":
         """The adaptive solver, a hundred times tighter."""
         return ODE(rtol=max(self.rtol / 100, 1e-13), max_steps=4 * self.max_steps)

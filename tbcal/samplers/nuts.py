@@ -60,7 +60,9 @@ def nuts(
             trace, thinning = _sample(runners, warmup, length, max_thinning, bar)
             if not trace["diverging"].any():
                 break
-    thinned: dict[str, Any] = {name: values[:, thinning - 1 :: thinning] for name, values in trace.items()}
+    thinned: dict[str, Any] = {
+        name: values[:, thinning - 1 :: thinning] for name, values in trace.items()
+    }
     facts = {
         "transitions": trace["diverging"].size,
         "divergences": int(trace["diverging"].sum()),

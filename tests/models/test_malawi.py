@@ -80,7 +80,7 @@ def published():
 
 
 def test_gradients_are_finite_over_the_prior_and_match_differences(published):
-    density = Density(published.at("Blantyre")._posterior(), 64)
+    density = Density(published.at("Blantyre")._posterior(), 64, "reverse")
     points = density.draw_prior(256, np.random.default_rng(0))
     values, gradients = map(np.array, zip(*map(density.value_and_gradient, points), strict=True))
     solved = np.isfinite(values)

@@ -127,7 +127,8 @@ def test_nuts_uses_forward_mode_where_only_that_works():
         8 / 3, abs=0.1
     )
     with pytest.raises(tbcal.InputError, match="cannot be differentiated"):
-        tbcal.calibrate(problem, "nuts", gradient="reverse")
+        model = tbcal.Model(simulate, gradient="reverse")
+        tbcal.calibrate(tbcal.Problem(model, priors, targets), "nuts")
 
 
 @pytest.mark.parametrize(
