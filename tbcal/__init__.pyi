@@ -1,5 +1,7 @@
+from . import plots as plots
 from .calibration import calibrate as calibrate
 from .calibration import calibrate_places as calibrate_places
+from .comparison import compare as compare
 from .dynamics.compartments import Compartments as Compartments
 from .dynamics.flows import Flow as Flow
 from .dynamics.layout import Population as Population
@@ -15,6 +17,7 @@ from .errors import InputError as InputError
 from .fit import Fit as Fit
 from .fit import load as load
 from .model import Model as Model
+from .prior_check import check_priors as check_priors
 from .priors import beta as beta
 from .priors import gamma as gamma
 from .priors import logitnormal as logitnormal

@@ -1,13 +1,17 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
 import itertools
+import logging
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from .errors import CalibrationError, InputError
+
+if TYPE_CHECKING:
+    from .study import Request, Study
 
 app = typer.Typer(
     help="Bayesian calibration of tuberculosis models.",
@@ -27,34 +31,129 @@ def list_studies() -> None:
         typer.echo(f"{name:16}{study.title} [targets: {', '.join(study.target_sets)}]")
 
 
+StudyName = Annotated[str, typer.Argument(help="A name from `tbcal list`.")]
+GeoJSON = Annotated[Path | None, typer.Option(help="The places' outlines, for a map.")]
+
+
 @app.command()
 def run(
-    study: Annotated[str, typer.Argument(help="A name from `tbcal list`.")],
+    study: StudyName,
     place: Annotated[list[str] | None, typer.Option(help="Only this place; repeatable.")] = None,
     targets: Annotated[str, typer.Option(help="One of the study's target sets, or a file.")] = "",
+    priors: Annotated[str, typer.Option(help="A table of priors to replace the study's.")] = "",
+    values: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="Fix a parameter; repeatable."),
+    ] = None,
     method: Annotated[str, typer.Option(help="sir, imis or nuts; else the study's own.")] = "",
     draws: Annotated[int | None, typer.Option(help="Posterior draws for each place.")] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same results.")] = 0,
     out: Annotated[Path | None, typer.Option(help="A new folder; else under results/.")] = None,
+    geojson: GeoJSON = None,
+    check_priors: Annotated[
+        bool, typer.Option("--check-priors", help="Only look for targets that the priors miss.")
+    ] = False,
 ) -> None:
-    """Calibrate a study and write its results."""
+    """Calibrate a study, and write its results and report."""
     from .runner import run_study
     from .study import Request, find_study
 
     request = Request(
-        places=tuple(place or ()), targets=targets, method=method, draws=draws, seed=seed
+        places=tuple(place or ()),
+        targets=targets,
+        priors=priors,
+        values=_assignments(values or []),
+        method=method,
+        draws=draws,
+        seed=seed,
     )
-    outcome = run_study(find_study(study), request, out or _unused(Path("results") / study))
-    verdicts = []
-    for name, fit in (outcome.stages | outcome.places).items():
+    if check_priors:
+        raise typer.Exit(_check_priors(find_study(study), request))
+    folder = out or _unused(Path("results") / study)
+    done = run_study(find_study(study), request, folder, geojson=geojson)
+    for name, fit in {**done.stages, **done.places}.items():
         for sentence in [fit] if isinstance(fit, str) else fit.warnings:
             typer.echo(f"{name}: {sentence}")
-        if name in outcome.places:
-            verdicts.append("failed" if isinstance(fit, str) else fit.verdict)
+    verdicts = ["failed" if isinstance(fit, str) else fit.verdict for fit in done.places.values()]
     counts = ", ".join(f"{verdicts.count(v)} {v}" for v in ("ok", "warning", "failed"))
-    typer.echo(f"Places: {counts}. Results are in {outcome.folder}")
+    typer.echo(f"Places: {counts}. The report is {folder / 'report.html'}")
     if "failed" in verdicts:
         raise typer.Exit(1)
+
+
+@app.command()
+def check(
+    file: Annotated[Path, typer.Argument(help="Targets, priors or a time series.")],
+    study: Annotated[str, typer.Option(help="Also check targets against this study.")] = "",
+) -> None:
+    """Print a table as it was understood, as CSV, or say what is wrong with it."""
+    from .files import as_csv
+    from .readers.describe import understood
+
+    notes = logging.getLogger("tbcal")
+    notes.addHandler(logging.StreamHandler())
+    notes.setLevel(logging.INFO)
+    table = understood(file)
+    notes.setLevel(logging.WARNING)
+    if study:
+        from .runner import set_up
+        from .study import Request, find_study
+
+        role: dict[str, Any] = {"priors" if "name" in table else "targets": str(file)}
+        set_up(find_study(study), Request(**role))
+    typer.echo(as_csv(table).encode(), nl=False)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(help="The folder of a finished run.")],
+    geojson: GeoJSON = None,
+) -> None:
+    """Write a run's report.html again, from its saved results."""
+    from .folder import read_folder
+    from .runner import write_report
+
+    typer.echo(write_report(read_folder(folder), geojson))
+
+
+@app.command()
+def export(
+    study: StudyName,
+    out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path(),
+) -> None:
+    """Write out a study's tables, to edit and pass back to `tbcal run`."""
+    from .files import write_text
+    from .study import find_study
+
+    tables = {out / name: source for name, source in find_study(study).tables().items()}
+    for path in filter(Path.exists, tables):
+        raise InputError(f"{path} exists already. Choose another folder with --out.")
+    for path, source in tables.items():
+        write_text(path, source.read_text(encoding="utf-8"))
+        typer.echo(path)
+
+
+def _check_priors(study: "Study", request: "Request") -> int:
+    from .prior_check import check_priors
+    from .runner import set_up
+
+    problem, _ = set_up(study, request)
+    checks = {place: check_priors(problem.at(place), seed=request.seed) for place in problem.places}
+    lines = [f"{place}: {line}" for place, found in checks.items() for line in found.warnings]
+    typer.echo("\n".join(lines) or "The priors reach every target.")
+    return int(bool(lines))
+
+
+def _assignments(given: list[str]) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for assignment in given:
+        name, equals, value = (part.strip() for part in assignment.partition("="))
+        if not (name and equals):
+            raise InputError(f"--set takes NAME=VALUE, not {assignment!r}.")
+        if name in values:
+            raise InputError(f"--set gives {name!r} twice.")
+        values[name] = value
+    return values
 
 
 def _unused(folder: Path) -> Path:

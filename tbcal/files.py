@@ -54,6 +54,19 @@ def as_csv(table: "pd.DataFrame") -> str:
     return guarded.to_csv(index=False, lineterminator="\n")
 
 
+def read_csv(path: PathLike) -> "pd.DataFrame":
+    """A table that `as_csv` wrote. Names stay text, even `NA` and `007`."""
+    import pandas as pd
+
+    def unguard(cell: Any) -> Any:
+        guarded = isinstance(cell, str) and cell[:1] == "'" and cell[1:].startswith(FORMULA_STARTS)
+        return cell[1:] if guarded else cell
+
+    names = dict.fromkeys(("place", "scenario", "quantity"), str)
+    table = pd.read_csv(path, dtype=names, keep_default_na=False, na_values=[""], encoding="utf-8")
+    return table.map(unguard).rename(columns=unguard)
+
+
 def file_stem(name: str) -> str:
     """A file name for any text: the text itself if it is plain, else a safe form with a hash."""
     safe = re.sub(r"[^\w -]", "_", name).strip(" -").encode()[:100].decode(errors="ignore")

@@ -7,7 +7,7 @@ import pandas as pd
 from .contents import Contents
 from .diagnostics.diagnosis import Diagnosis, diagnose
 from .diagnostics.parameters import summarise
-from .files import PathLike
+from .files import PathLike, write_text
 from .storage import read_tree, write_tree
 
 
@@ -39,6 +39,20 @@ class Fit(Contents):
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the fit as netCDF, which `tbcal.load`, xarray and ArviZ can open."""
         write_tree(self.tree, path, overwrite)
+
+    def report(self, path: PathLike | None = None, *, overwrite: bool = False) -> str:
+        """One self-contained HTML page about the fit, which is also written to `path` if given."""
+        from .report.page import fit_page  # above this layer, and slow to import
+
+        page = fit_page(self)
+        if path is not None:
+            write_text(path, page, overwrite)
+        return page
+
+    def _repr_html_(self) -> str:
+        from .report.page import notebook_card
+
+        return notebook_card(self)
 
     def __repr__(self) -> str:
         where = f" of {self.place}" if self.place else ""

@@ -12,7 +12,8 @@ import numpy as np
 from .errors import hint
 from .likelihoods import FAMILIES
 from .model import Model
-from .readers.targets import Target, check_proportion
+from .readers.table import require_proportion
+from .readers.targets import Target
 
 Shapes = Mapping[str, tuple[int, ...]]
 _PADDING = 16  # tables whose lengths round up to the same multiple share a compilation
@@ -47,7 +48,7 @@ def match(target: Target, model: Model, shapes: Shapes, parameters: Iterable[str
             raise row.error("sd", f"{sd!r} is no number or parameter. {hint(sd, parameters)}")
         sd = name
     if model.units.get(output) == "proportion":
-        check_proportion(target, "value", f"{output!r} is a proportion")
+        require_proportion(row, "value", target.value, f"{output!r} is a proportion")
     return replace(target, output=output, time=time, sd=sd)
 
 

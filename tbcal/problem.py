@@ -17,7 +17,7 @@ from .model import Model
 from .observations import Observations, match
 from .posterior import Fixed, LogLikelihood, Posterior, run_model, run_rows
 from .readers.priors import read_priors
-from .readers.table import Source
+from .readers.table import Source, fold
 from .readers.targets import Target, as_frame, parse_targets
 from .space import Space
 
@@ -54,7 +54,7 @@ class Problem:
         self._common = {**(priors if isinstance(priors, Mapping) else read_priors(priors))}
         self._common.update(fixed or {})
         self._custom = log_likelihood
-        rows = [] if targets is None else parse_targets(targets)
+        rows = [] if targets is None else parse_targets(targets, model.units)
         rows, self._local = _assign_places(rows, places)
         first = self.at(self.places[0]) if self.places else self
         self._shapes = first._output_shapes()
@@ -67,11 +67,11 @@ class Problem:
 
     def at(self, *places: str) -> "Problem":
         """The problem for some of its places."""
-        spellings = {name.casefold(): name for name in self._local}
+        spellings = {fold(name): name for name in self._local}
         chosen = copy.copy(self)
         chosen._local = {}
         for place in places:
-            if (name := spellings.get(place.strip().casefold())) is None:
+            if (name := spellings.get(fold(place))) is None:
                 raise unknown("place", place, self._local)
             chosen._local[name] = self._local[name]
         return chosen
@@ -196,12 +196,12 @@ def _assign_places(
     """Spell each target's place as `places` does, and keep the places that have targets."""
     if places is None:
         return targets, {target.place: {} for target in targets if target.place}
-    spellings = {name.casefold(): name for name in places}
+    spellings = {fold(name): name for name in places}
     if len(places) == 1:
         spellings[""] = next(iter(places))
     assigned = []
     for target in targets:
-        if (name := spellings.get(target.place.casefold())) is None:
+        if (name := spellings.get(fold(target.place))) is None:
             raise target.row.error(
                 "place", f"Unknown place {target.place!r}. {hint(target.place, places)}"
             )

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import xarray as xr
 
 from . import __version__
@@ -109,28 +110,39 @@ def _parameters(posterior: Posterior, points: np.ndarray, sizes: Mapping[str, in
     return xr.Dataset(data, coords={dim: np.arange(size) for dim, size in sizes.items()})
 
 
+def simulate_observations(
+    targets: pd.DataFrame, predicted: np.ndarray, scales: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """An observation of each target for each draw; for a range, the model's value itself."""
+    simulated = predicted.copy()
+    for kind, family in FAMILIES.items():
+        mine = (targets["likelihood"] == kind).to_numpy()
+        simulated[:, mine] = family.draw(rng, predicted[:, mine], scales[:, mine])
+    return simulated
+
+
 def _against_targets(
     problem: Problem, found: Mapping[str, Any], shape: tuple[int, ...], rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
     table = problem.targets
     count = len(table)
     predicted, scales = found["predicted"][:, :count], found["scales"][:, :count]
-    replicated = predicted.copy()
-    for kind, family in FAMILIES.items():
-        mine = (table["likelihood"] == kind).to_numpy()
-        replicated[:, mine] = family.draw(rng, predicted[:, mine], scales[:, mine])
-    coords = {dim: np.arange(n) for dim, n in zip(_BY_TARGET, (*shape, count), strict=True)}
 
     def group(values: np.ndarray) -> xr.Dataset:
-        return xr.Dataset({"targets": (_BY_TARGET, values.reshape(*shape, count))}, coords)
+        values = values.reshape(shape[0], -1, count)
+        coords = {dim: np.arange(n) for dim, n in zip(_BY_TARGET, values.shape, strict=True)}
+        return xr.Dataset({"targets": (_BY_TARGET, values)}, coords)
 
+    # A point estimate has one draw, but still needs many observations simulated from it.
+    rows = np.arange(len(predicted)) if len(predicted) > 1 else np.zeros(_PRIOR_DRAWS, int)
+    simulated = simulate_observations(table, predicted[rows], scales[rows], rng)
     named = table["sd"].map(lambda sd: isinstance(sd, str))
     table["sd_parameter"] = table["sd"].where(named, "").astype(object)
     table["sd"] = table["sd"].where(~named).astype(float)
-    index = {"target": coords["target"]}
+    index = {"target": np.arange(count)}
     return {
         "fitted": group(predicted),
-        "posterior_predictive": group(replicated),
+        "posterior_predictive": group(simulated),
         "log_likelihood": group(found["pointwise"][:, :count]),
         "observed_data": xr.Dataset({"targets": ("target", table["value"].to_numpy())}, index),
         "constant_data": xr.Dataset({c: ("target", table[c].to_numpy()) for c in table}, index),
@@ -166,7 +178,12 @@ def _describe(prior: dist.Distribution) -> dict[str, Any]:
     arguments = {name: getattr(prior, name, None) for name in prior.arg_constraints}
     ends = {end: getattr(prior.support, f"{end}_bound", None) for end in ("lower", "upper")}
     ends = {end: float(v) for end, v in ends.items() if v is not None and np.ndim(v) == 0}
-    return {"family": type(prior).__name__, "arguments": arguments, **ends}
+    return {
+        "family": type(prior).__name__,
+        "arguments": arguments,
+        "discrete": prior.support.is_discrete,
+        **ends,
+    }
 
 
 def _plain(value: Any) -> Any:

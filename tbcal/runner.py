@@ -1,32 +1,24 @@
 """Run a study into a folder."""
 
-from dataclasses import dataclass, replace
+import shlex
+from dataclasses import replace
 from pathlib import Path
 
 from .calibration import calibrate, check_settings
 from .errors import CalibrationError, InputError
-from .files import PathLike, as_csv, file_stem, write_text
+from .files import PathLike, write_text
 from .fit import Fit
+from .folder import Saved, fit_path
 from .parallel import parallel_map
+from .problem import Problem
 from .progress import progress
-from .results import comparison_table, diagnostics_table, results_table
-from .study import Request, Study
+from .readers.boundaries import read_boundaries
+from .results import comparison_table, results_table
+from .study import Analysis, Request, Study, study_name
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """What a run produced. A place that could not be fitted has the reason instead of a fit."""
-
-    folder: Path
-    stages: dict[str, Fit]
-    places: dict[str, Fit | str]
-
-
-def run_study(study: Study, request: Request, out: PathLike) -> Outcome:
-    """Calibrate every place, analyse, and write the results into the new or empty folder `out`."""
-    folder = Path(out)
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder} is in use. Choose a new or empty folder.")
+def set_up(study: Study, request: Request) -> tuple[Problem, Request]:
+    """Check a request and fill in its defaults, and build its problem. Nothing is compiled."""
     draws = study.draws if request.draws is None else request.draws
     method = check_settings(request.method or study.method, draws, request.seed, {})
     targets = request.targets or next(iter(study.target_sets))
@@ -34,18 +26,63 @@ def run_study(study: Study, request: Request, out: PathLike) -> Outcome:
     problem = study.problem(request)
     if request.places and "all" not in request.places:
         problem = problem.at(*request.places)
+    return problem, request
+
+
+def run_study(
+    study: Study, request: Request, out: PathLike, *, geojson: PathLike | None = None
+) -> Saved:
+    """Calibrate every place, analyse, and write the results into the new or empty folder `out`."""
+    folder = Path(out)
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} is in use. Choose a new or empty folder.")
+    problem, request = set_up(study, request)
+    if geojson is not None:
+        read_boundaries(geojson, problem.places)
     folder.mkdir(parents=True, exist_ok=True)
 
     problem, stages = study.prepare(problem, request)
     for name, stage in stages.items():
-        stage.save(folder / "stages" / f"{file_stem(name)}.nc")
+        stage.save(fit_path(folder, name, "stages"))
+    places = _fit_places(problem, request, folder)
+    fits = {place: fit for place, fit in places.items() if isinstance(fit, Fit)}
+    analysis = study.analyse(problem, fits, request) if fits else Analysis(results={})
+    results = results_table(analysis.results)
+    run = Saved(
+        folder,
+        title=study.title,
+        command=_command(study, request),
+        method=request.method,
+        stages=stages,
+        places=places,
+        results=results,
+        comparison=comparison_table(results, analysis.published),
+        notes=list(analysis.notes),
+    )
+    run.write()
+    write_report(run, geojson)
+    return run
 
+
+def write_report(run: Saved, geojson: PathLike | None = None) -> Path:
+    """Write a run's page, in place of any earlier one."""
+    from .report.page import run_page
+
+    path = run.folder / "report.html"
+    with progress("Report"):
+        write_text(path, run_page(run, geojson), overwrite=True)
+    return path
+
+
+def _fit_places(problem: Problem, request: Request, folder: Path) -> dict[str, Fit | str]:
     def fit_place(place: str) -> Fit | str:
         try:
-            fit = calibrate(problem.at(place), method, draws=draws, seed=request.seed)
+            fit = calibrate(
+                problem.at(place), request.method, draws=request.draws or 0, seed=request.seed
+            )
         except CalibrationError as error:
             return str(error)
-        fit.save(folder / "fits" / f"{file_stem(place)}.nc")
+        fit.save(fit_path(folder, place))
         return fit
 
     places = {}
@@ -53,11 +90,18 @@ def run_study(study: Study, request: Request, out: PathLike) -> Outcome:
         for place, fit in zip(problem.places, parallel_map(fit_place, problem.places), strict=True):
             places[place] = fit
             bar.advance()
-    write_text(folder / "diagnostics.csv", as_csv(diagnostics_table(places, method)))
+    return places
 
-    if fits := {place: fit for place, fit in places.items() if isinstance(fit, Fit)}:
-        analysis = study.analyse(problem, fits, request)
-        results = results_table(analysis.results)
-        write_text(folder / "results.csv", as_csv(results))
-        write_text(folder / "comparison.csv", as_csv(comparison_table(results, analysis.published)))
-    return Outcome(folder, stages, places)
+
+def _command(study: Study, request: Request) -> str:
+    """What to type to repeat a run."""
+    name = study_name(study)
+    if name is None or not all(isinstance(v, str | int | float) for v in request.values.values()):
+        return f"tbcal.run_study({type(study).__name__}(), {request!r}, out)"
+    options = [("place", place) for place in request.places]
+    options += [
+        (key, getattr(request, key)) for key in ("targets", "priors", "method", "draws", "seed")
+    ]
+    options += [("set", f"{key}={value}") for key, value in request.values.items()]
+    words = [word for key, value in options if value != "" for word in (f"--{key}", str(value))]
+    return shlex.join(["tbcal", "run", name, *words])

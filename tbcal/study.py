@@ -1,7 +1,7 @@
 """What a study declares, so that `tbcal run` can do the rest."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -12,7 +12,7 @@ import pandas as pd
 from .errors import InputError, hint, unknown
 from .fit import Fit
 from .problem import Problem
-from .readers.priors import read_priors
+from .readers.overrides import overridden
 from .results import Key
 
 
@@ -23,7 +23,8 @@ class Request:
     Attributes:
         places: the places to fit; all, if empty.
         targets: the name of one of the study's target sets, or a file.
-        values: priors or fixed values that replace the study's own.
+        priors: a table of parameters, whose rows replace the study's own.
+        values: fixed values or priors that replace both. Text is read as `--set` reads it.
     """
 
     places: tuple[str, ...] = ()
@@ -31,6 +32,7 @@ class Request:
     method: str = ""
     draws: int | None = None
     seed: int = 0
+    priors: str = ""
     values: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -42,10 +44,12 @@ class Analysis:
         results: draws, or an `Estimate`, for each (place, scenario, quantity).
         published: figures to compare with. Its columns are place, scenario, quantity, published,
             published_lower, published_upper, source and role (`fitted` or `predicted`).
+        notes: sentences for the top of the report.
     """
 
     results: Mapping[Key, Any]
     published: pd.DataFrame | None = None
+    notes: Sequence[str] = ()
 
 
 class Study(abc.ABC):
@@ -70,17 +74,13 @@ class Study(abc.ABC):
         """The study's results, for the places that were fitted."""
 
     def parameters(self, request: Request, **defaults: Any) -> dict[str, Any]:
-        """The parameter table, then `defaults`, then the request's own values."""
-        values = read_priors(self.parameter_table) | defaults
-        spellings = {name.casefold(): name for name in values}
-        for given, value in request.values.items():
-            if (name := spellings.get(given.casefold())) is None:
-                raise unknown("parameter", given, values)
-            if isinstance(value, str) != isinstance(values[name], str):
-                kind = "a word" if isinstance(values[name], str) else "a number"
-                raise InputError(f"The parameter {name!r} takes {kind}, not {value!r}.")
-            values[name] = bool(value) if isinstance(values[name], bool) else value
-        return values
+        """The parameter table and `defaults`, with the request's own priors and values applied."""
+        return overridden(self.parameter_table, defaults, request.priors, request.values)
+
+    def tables(self) -> dict[str, Path]:
+        """The files that a user may edit and pass back, by the name to write each under."""
+        targets = {f"targets-{name}.csv": path for name, path in self.target_sets.items()}
+        return {"parameters.csv": self.parameter_table, **targets}
 
     def targets(self, request: Request) -> Path:
         """The file of targets that a request means."""
@@ -103,3 +103,9 @@ def find_study(name: str) -> Study:
     if name not in study_names():
         raise unknown("study", name, study_names())
     return metadata.entry_points(group="tbcal.studies")[name].load()()
+
+
+def study_name(study: Study) -> str | None:
+    """The name that a study is installed under, if it is."""
+    origin = f"{type(study).__module__}:{type(study).__qualname__}"
+    return next((e.name for e in metadata.entry_points(group="tbcal.studies", value=origin)), None)

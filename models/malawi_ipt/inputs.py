@@ -4,6 +4,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tbcal import InputError, TimeSeries, read_series
@@ -29,12 +30,15 @@ def hiv_incidence() -> TimeSeries:
 
 
 def populations(source: str) -> dict[str, dict[str, Any]]:
-    """Each place's adults through time: by the two censuses, or constant as in the paper."""
+    """Each place's adults through time: growing through the two censuses, or as in the paper."""
     columns = {"census": ["adults_2008", "adults_2018"], "paper": ["paper", "paper"]}
     if source not in columns:
         raise InputError(f"`populations` must be census or paper, not {source!r}.")
     table = pd.read_csv(TABLES / "populations.csv", index_col="place")[columns[source]]
+    years = np.arange(1990, 2019)
     return {
-        str(place): {"adults": TimeSeries([2008.5, 2018.5], row.to_numpy())}
-        for place, row in table.iterrows()
+        str(place): {
+            "adults": TimeSeries(years + 0.5, first * (last / first) ** ((years - 2008) / 10))
+        }
+        for place, (first, last) in zip(table.index, table.to_numpy(), strict=True)
     }

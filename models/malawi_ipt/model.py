@@ -10,6 +10,11 @@ from .flows import ADULTS, CHILDREN, EPIDEMIC, HIV_ARRIVES, ON_ART, WITH_HIV, Pa
 
 YEARS = range(1990, 2019)
 UNITS = {
+    "transmission": "infections a case a year",
+    "hiv_scale": "ratio to national incidence",
+    "reactivation_hiv": "per year",
+    "fast_progression_hiv": "proportion",
+    "tb_mortality_hiv": "per year",
     "tb_incidence_per_100k": "per 100,000 adults a year",
     "tb_prevalence_per_100k": "per 100,000 adults",
     "tb_notified": "people a year",

@@ -14,6 +14,11 @@ from .burden import burden
 from .inputs import COUNTRY, IPT_PARAMETERS, PAPER_STAGE_ONE, TABLES
 from .model import MODEL
 
+_DERIVED = (
+    "District TB notifications are derived, not observed: the national count is shared out in the "
+    "paper's proportions. Differences in TB between districts largely repeat the paper's."
+)
+
 
 class MalawiIPT(Study):
     """Hsieh et al., JAIDS 2020; 85: 643-50."""
@@ -54,17 +59,29 @@ class MalawiIPT(Study):
         targets = problem.targets
         used = targets.loc[targets["source"].str.contains("appendix 5"), "output"]
         role = published["quantity"].isin(used).map({True: "fitted", False: "predicted"})
-        return Analysis(results=results, published=published.assign(role=role))
+        derived = targets["source"].str.startswith("Derived").any()
+        return Analysis(
+            results=results, published=published.assign(role=role), notes=[_DERIVED] * int(derived)
+        )
+
+    def tables(self) -> dict[str, Path]:
+        """The usual tables, and the series that `--set hiv_incidence=FILE` replaces."""
+        return super().tables() | {"hiv_incidence.csv": TABLES / "hiv_incidence.csv"}
 
     def values(self, request: Request) -> dict[str, Any]:
         """Every parameter and switch."""
         populations = "paper" if request.targets == "published" else "census"
-        return self.parameters(request, populations=populations, offer_after_tb=True)
+        return self.parameters(
+            request,
+            populations=populations,
+            offer_after_tb=True,
+            hiv_incidence=inputs.hiv_incidence(),
+        )
 
     def _everywhere(self, request: Request) -> Problem:
         values = {k: v for k, v in self.values(request).items() if k not in IPT_PARAMETERS}
         places = inputs.populations(values.pop("populations"))
-        fixed = {"strategy": "base", "hiv_incidence": inputs.hiv_incidence()}
+        fixed = {"strategy": "base"}
         return Problem(MODEL, values, self.targets(request), fixed=fixed, places=places)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..contents import Contents
 from ..samplers.sample import MAX_PARETO_K, MAX_RHAT, MIN_ESS
-from .finding import Finding, listed
+from .finding import Finding, figure, listed
 
 # Past these, the draws say next to nothing about the posterior.
 HOPELESS_ESS = 50
@@ -89,9 +89,9 @@ def _stuck(chains: np.ndarray, name: str) -> Iterator[Finding]:
             yield Finding(
                 "stuck_chain",
                 "failed",
-                f"Chain {chain} is stuck: it keeps {name} near {centre:.4g} (sd {spread:.2g}), "
-                f"where a typical chain has {np.median(centres):.4g} (sd {usual:.2g}). Look at its "
-                "trace; a tighter prior or another seed may free it.",
+                f"Chain {chain} is stuck: it keeps {name} near {figure(centre)} (sd {spread:.2g}), "
+                f"where a typical chain has {figure(np.median(centres))} (sd {usual:.2g}). "
+                "Look at its trace; a tighter prior or another seed may free it.",
             )
 
 

@@ -1,9 +1,18 @@
-"""The posterior of each parameter."""
+"""The posterior of each parameter, and what the data did to its prior."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from ..contents import Contents
+from .finding import Finding, figure, listed
+
+FAR_TAIL = 0.001  # of a prior
+MAX_CORRELATION = 0.9
 
 
 def summarise(fit: Contents) -> pd.DataFrame:
@@ -27,3 +36,96 @@ def summarise(fit: Contents) -> pd.DataFrame:
             table["mcse"] = array_stats.mcse(chains)
             table["r_hat"] = array_stats.rhat(chains)
     return table
+
+
+def against_priors(fit: Contents) -> pd.DataFrame:
+    """How each prior was changed.
+
+    `narrowing` is one less the ratio of the posterior's interquartile range to the prior's, and
+    `prior_quantile` is where the posterior median falls in the prior.
+    """
+    rows = {}
+    priors = fit._columns("prior")
+    for name, draws in fit.draws.items():
+        prior = priors[name].ravel()
+        width, before = (np.ptp(np.quantile(values, [0.25, 0.75])) for values in (draws, prior))
+        rows[name] = {
+            "narrowing": 1 - width / before if before and not fit._is_point else np.nan,
+            "prior_quantile": float(_quantile_in(prior, draws.median())),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def check_parameters(fit: Contents, table: pd.DataFrame) -> Iterator[Finding]:
+    """Findings about what the data did to the priors."""
+    draws, priors, described = fit.draws, fit._columns("prior"), fit._described("priors")
+    for name, values in draws.items():
+        prior, bounds = priors[name].ravel(), described.get(name, {})
+        if bounds.get("discrete"):
+            continue
+        quantile = table["prior_quantile"][name]
+        if end := _pressed(values.to_numpy(), prior, bounds):
+            yield Finding(
+                "bound",
+                "warning",
+                f"{name} is pressed against the {end} bound of its prior, {bounds[end]:g}. Widen "
+                "the prior if the bound is not a real limit, or look for a fault in the model.",
+            )
+        elif min(quantile, 1 - quantile) < FAR_TAIL and not _is_flat(bounds):
+            low, high = values.quantile([0.025, 0.975])
+            yield Finding(
+                "prior_conflict",
+                "warning" if high < prior.min() or low > prior.max() else "ok",
+                f"The data pull {name} to {figure(values.median())}, in the outer {FAR_TAIL:.1%} "
+                "of its prior. Check the prior, and the units of the targets.",
+            )
+    if not fit._is_point:
+        yield from _inseparable(draws, priors)
+        if untouched := list(table.index[table["narrowing"] < 0.1]):
+            yield Finding(
+                "narrowing",
+                "ok",
+                f"The data hardly narrow the prior of {listed(untouched)}. Results that depend "
+                "on such a parameter rest on its prior.",
+            )
+
+
+def _is_flat(described: Mapping[str, Any]) -> bool:
+    return described.get("family") == "Uniform"
+
+
+def _quantile_in(prior: np.ndarray, values: Any) -> np.ndarray:
+    return np.interp(values, np.sort(prior), (np.arange(len(prior)) + 0.5) / len(prior))
+
+
+def _pressed(values: np.ndarray, prior: np.ndarray, bounds: Mapping[str, Any]) -> str | None:
+    """The end of its support that a posterior both touches and has been pushed towards."""
+    for end, tail in (("lower", 0.0), ("upper", 1.0)):
+        if end in bounds:
+            gaps = np.abs(values - bounds[end])
+            touches = np.quantile(gaps, 0.01) <= 0.1 * gaps.std() + 1e-4 * prior.std()
+            if touches and np.mean(np.abs(_quantile_in(prior, values) - tail) < 0.1) > 0.4:
+                return end
+    return None
+
+
+def _inseparable(draws: pd.DataFrame, priors: Mapping[str, np.ndarray]) -> Iterator[Finding]:
+    """Pairs that lie along a ridge which only their priors cut short.
+
+    On the scale where each prior is standard normal, such a pair is tightly correlated while the
+    ridge stays nearly as long as the prior. Two parameters that are correlated but both well
+    measured are left alone.
+    """
+    scores = pd.DataFrame({n: ndtri(_quantile_in(priors[n].ravel(), v)) for n, v in draws.items()})
+    correlation, spread = draws.corr("spearman"), scores.var()
+    for a, b in itertools.combinations(draws.columns, 2):
+        if "[" in a and a.partition("[")[0] == b.partition("[")[0]:
+            continue  # elements of a vector may be tied by their prior
+        if abs(correlation[a][b]) > MAX_CORRELATION and spread[a] + spread[b] > 0.25:
+            yield Finding(
+                "inseparable",
+                "warning",
+                f"The data cannot separate {a} from {b} (rank correlation "
+                f"{correlation[a][b]:+.2f}): only a combination of the two is identified. Fix one, "
+                "or add a target that depends on one alone.",
+            )

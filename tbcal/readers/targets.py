@@ -1,27 +1,29 @@
 """The targets table: one row an observation."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from ..errors import InputError, hint
-from .table import Row, Source, read_rows
+from .table import Row, Schema, Source, fold, keyword, read_rows, require_proportion
 
 LIKELIHOODS = ("normal", "lognormal", "binomial", "beta", "poisson", "negative_binomial", "range")
 COLUMNS = {
-    "place": (),
+    "place": ("district", "country"),
     "output": (),
     "time": ("year",),
     "value": (),
     "likelihood": (),
-    "sd": (),
-    "lower": (),
-    "upper": (),
-    "n": (),
+    "sd": ("se", "standard deviation", "standard error"),
+    "lower": ("lower bound", "lower limit"),
+    "upper": ("upper bound", "upper limit"),
+    "n": ("sample size",),
     "source": (),
 }
+_SCHEMA = Schema(COLUMNS, ("output",), numeric=("time", "value", "sd", "lower", "upper", "n"))
 INTERVAL_IN_SDS = 2 * 1.959963984540054  # the width of a normal 95% interval
 
 
@@ -64,17 +66,19 @@ def as_frame(targets: Sequence[Target]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(COLUMNS))
 
 
-def parse_targets(source: Source) -> list[Target]:
+def parse_targets(source: Source, units: Mapping[str, str] | None = None) -> list[Target]:
     """The targets in a table, each checked as far as is possible without a model."""
-    rows = read_rows(source, COLUMNS, required=("output",))
-    if not rows:
-        raise InputError("The table of targets has no rows.")
+    rows = read_rows(source, _SCHEMA)
     places: dict[str, str] = {}
+    for spelling, _ in Counter(row.text("place") for row in rows).most_common():
+        places.setdefault(fold(spelling), spelling)
+    percent = {name.casefold() for name, unit in (units or {}).items() if unit == "%"}
     seen: dict[str, Row] = {}
     targets = []
     for row in rows:
-        place = places.setdefault(row.text("place").casefold(), row.text("place"))
-        target = _parse(row, place)
+        output = row.text("output").casefold()
+        in_percent = output in percent or output.endswith(("_pct", "_percent"))
+        target = _parse(row, places[fold(row.text("place"))], in_percent)
         _check_values(target)
         _check_uncertainty(target)
         key = repr([getattr(target, column) for column in COLUMNS]).casefold()
@@ -91,22 +95,34 @@ def parse_targets(source: Source) -> list[Target]:
     return targets
 
 
-def _parse(row: Row, place: str) -> Target:
+def _parse(row: Row, place: str, in_percent: bool) -> Target:
+    """`in_percent` says that the output is itself a percentage, so that 12% means 12."""
     if not row.text("output"):
         raise row.error("output", "The output is empty. Name one that the model returns.")
     given = row.text("likelihood")
-    spellings = {name.replace("_", ""): name for name in LIKELIHOODS} | {"": "normal"}
-    likelihood = spellings.get("".join(filter(str.isalnum, given.casefold())))
+    spellings = {keyword(name): name for name in LIKELIHOODS} | {"": "normal", "na": "normal"}
+    likelihood = spellings.get(keyword(given))
     if likelihood is None:
         raise row.error("likelihood", f"Unknown likelihood {given!r}. {hint(given, LIKELIHOODS)}")
+
+    def on_scale(column: str) -> float:
+        number = row.value(column)
+        return float(f"{number * 100:.15g}") if in_percent and row.is_percentage(column) else number
+
+    value, lower, upper = map(on_scale, ("value", "lower", "upper"))
     sd: float | str
     try:
-        sd = row.value("sd")
+        sd = row.value("sd") if likelihood == "lognormal" else on_scale("sd")
     except InputError:
         if not (sd := row.text("sd")).isidentifier():
             raise
-    time, value, lower, upper, n = map(row.value, ("time", "value", "lower", "upper", "n"))
-    output, source = row.text("output"), row.text("source")
+    if likelihood != "lognormal" and row.is_percentage("sd") and not row.is_percentage("value"):
+        raise row.error(
+            "sd",
+            f"A percentage is ambiguous here, since the value is not one. Write {sd:g} for that "
+            f"sd itself, or {abs(value) * row.value('sd'):g} for that share of the value.",
+        )
+    output, source, time, n = row.text("output"), row.text("source"), *map(row.value, ("time", "n"))
     return Target(place, output, time, value, likelihood, sd, lower, upper, n, source, row)
 
 
@@ -120,7 +136,9 @@ def _check_values(target: Target) -> None:
         raise row.error("value", "The value is missing. Give one, or delete the row.")
     if kind in ("binomial", "beta"):
         for column in ("value", "lower", "upper"):
-            check_proportion(target, column, f"A {kind} target is a proportion")
+            require_proportion(
+                row, column, getattr(target, column), f"A {kind} target is a proportion"
+            )
     if kind == "beta" and value in (0, 1):
         raise row.error("value", f"A beta target cannot be exactly {value:g}. Use binomial.")
     if kind == "lognormal":
@@ -136,16 +154,6 @@ def _check_values(target: Target) -> None:
             "value",
             f"The interval {lower:g} to {upper:g} excludes its value, {value:g}. "
             "Check that all three are on the same scale.",
-        )
-
-
-def check_proportion(target: Target, column: str, reason: str) -> None:
-    """Refuse a cell outside 0 to 1, which is most often a percentage."""
-    number = getattr(target, column)
-    if number < 0 or number > 1:
-        advice = f" For a percentage, write {number / 100:g} or {number:g}%."
-        raise target.row.error(
-            column, f"{reason}, between 0 and 1, not {number:g}.{advice * (1 < number <= 100)}"
         )
 
 

@@ -1,0 +1,75 @@
+"""The folder that a run writes, and reading it back."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .errors import InputError
+from .files import PathLike, as_csv, file_stem, read_csv, write_text
+from .fit import Fit, load
+from .results import diagnostics_table
+
+MANIFEST = "run.json"
+FORMAT_VERSION = 1
+
+
+def fit_path(folder: Path, place: str, kind: str = "fits") -> Path:
+    """Where a place's fit is kept, or with `kind="stages"` that of an earlier stage."""
+    return folder / kind / f"{file_stem(place)}.nc"
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A finished run. A place that could not be fitted has the reason instead of a fit."""
+
+    folder: Path
+    title: str
+    command: str
+    method: str
+    stages: Mapping[str, Fit]
+    places: Mapping[str, Fit | str]
+    results: pd.DataFrame
+    comparison: pd.DataFrame
+    notes: list[str]
+
+    def write(self) -> None:
+        """Write all but the fits, which were saved as they came. The manifest goes last."""
+        tables = {"results": self.results, "comparison": self.comparison}
+        tables["diagnostics"] = diagnostics_table(self.places, self.method)
+        for name, table in tables.items():
+            write_text(self.folder / f"{name}.csv", as_csv(table))
+        manifest = {
+            "format": FORMAT_VERSION,
+            **{name: getattr(self, name) for name in ("title", "command", "method", "notes")},
+            "stages": list(self.stages),
+            "places": list(self.places),
+            "failures": {place: why for place, why in self.places.items() if isinstance(why, str)},
+        }
+        write_text(self.folder / MANIFEST, json.dumps(manifest, indent=1, ensure_ascii=False))
+
+
+def read_folder(path: PathLike) -> Saved:
+    """Open a finished run."""
+    folder = Path(path)
+    if not (folder / MANIFEST).is_file():
+        raise InputError(f"{folder} holds no finished run: it has no {MANIFEST}.")
+    try:
+        manifest: dict[str, Any] = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        if manifest["format"] > FORMAT_VERSION:
+            raise InputError(f"{folder} was written by a newer tbcal. Upgrade tbcal.")
+        described = {name: manifest[name] for name in ("title", "command", "method", "notes")}
+        stages, places, failures = (manifest[name] for name in ("stages", "places", "failures"))
+    except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+        raise InputError(f"{folder / MANIFEST} is damaged.") from None
+    return Saved(
+        folder,
+        stages={name: load(fit_path(folder, name, "stages")) for name in stages},
+        places={place: failures.get(place) or load(fit_path(folder, place)) for place in places},
+        results=read_csv(folder / "results.csv"),
+        comparison=read_csv(folder / "comparison.csv"),
+        **described,
+    )

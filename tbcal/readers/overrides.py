@@ -1,0 +1,63 @@
+"""A study's parameters, with a user's changes from `--priors` and `--set`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..dynamics.series import TimeSeries
+from ..errors import InputError, hint, unknown
+from .numbers import parse_number
+from .priors import parameter_rows, parse_prior
+from .series import read_series
+from .table import Source
+
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def overridden(
+    table: Source, defaults: Mapping[str, Any], priors: str, changes: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A parameter table and `defaults`, then the rows of the file `priors`, then `changes`."""
+    rows = parameter_rows(table)
+    units = {name: row.text("unit") for name, row in rows.items()}
+    values = {name: parse_prior(row) for name, row in rows.items()} | dict(defaults)
+    spellings = {name.casefold(): name for name in values}
+    for given, row in (parameter_rows(priors) if priors else {}).items():
+        if (name := spellings.get(given.casefold())) not in rows:
+            raise row.error("name", f"Unknown parameter {given!r}. {hint(given, rows)}")
+        values[name] = parse_prior(replace(row, cells={**row.cells, "unit": units[name]}))
+    for given, value in changes.items():
+        if (name := spellings.get(given.casefold())) is None:
+            raise unknown("parameter", given, values)
+        if isinstance(value, str):
+            value = _like(values[name], name, value.strip())
+        if (
+            units.get(name) == "proportion"
+            and isinstance(value, int | float)
+            and not 0 <= value <= 1
+        ):
+            raise InputError(
+                f"{name!r} is a proportion, between 0 and 1, not {value:g}. A percentage needs %."
+            )
+        values[name] = value
+    return values
+
+
+def _like(default: Any, name: str, text: str) -> Any:
+    """Text as the kind of value that it replaces."""
+    if isinstance(default, str):
+        return text
+    if isinstance(default, TimeSeries):
+        return read_series(text, "step" if default.kind == "step" else "linear")
+    if isinstance(default, bool):
+        if text.casefold() not in _TRUTH:
+            raise InputError(f"{name!r} is true or false, not {text!r}.")
+        return _TRUTH[text.casefold()]
+    try:
+        number = parse_number(text, separator="")
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    if not math.isfinite(number):
+        raise InputError(f"{name!r} needs a number, not {text!r}.")
+    return number

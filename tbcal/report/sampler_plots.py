@@ -1,0 +1,58 @@
+"""Plots of how a sampler behaved."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ..errors import InputError
+from ..fit import Fit
+from ..samplers.sample import MIN_ESS
+from .fit_plots import chosen, unit
+from .style import BLUE, COLOURS, GREY, ORANGE, add_legend, name_axes, panels
+
+MOST_TRACES = 5
+
+
+def traces(fit: Fit, parameters: Sequence[str] | None = None) -> Figure:
+    """Each chain's path, by default for the parameters with the worst R-hat, and the energy."""
+    table = fit.diagnosis.parameters
+    if "r_hat" not in table:
+        raise InputError(f"A fit by {fit.method} has no chains to trace.")
+    worst = table["r_hat"].fillna(np.inf).nlargest(MOST_TRACES).index
+    names = chosen(fit, parameters or [name for name in table.index if name in worst], MOST_TRACES)
+    columns = fit._columns("posterior")
+    figure, (*grid, last) = panels(len(names) + 1, legend=True)
+    for axes, name in zip(grid, names, strict=True):
+        for chain, path in enumerate(columns[name]):
+            axes.plot(path, color=COLOURS[chain % 6], lw=0.5, alpha=0.75, rasterized=True)
+        name_axes(axes, name, f"draw (R-hat {table['r_hat'][name]:.3f})", unit(fit, name))
+    energy = fit.tree["sample_stats"]["energy"].to_numpy()
+    for values, style in (
+        (energy - energy.mean(), {"fill": True, "color": GREY, "alpha": 0.5}),
+        (np.diff(energy), {"color": "black"}),
+    ):
+        last.stairs(*np.histogram(values[np.isfinite(values)], 30, density=True), **style)
+    name_axes(last, "Energy (grey), its steps (line)", "centred energy", "density")
+    chains = range(min(len(energy), 6))
+    add_legend(figure, {f"Chain {c}": Line2D([], [], color=COLOURS[c]) for c in chains})
+    return figure
+
+
+def weights(fit: Fit) -> Figure:
+    """How evenly the importance weights are spread, and how their ESS grew."""
+    if "importance" not in fit.tree.children:
+        raise InputError(f"A fit by {fit.method} has no weights to plot.")
+    held = np.cumsum(np.sort(np.exp(fit.tree["importance"]["log_weight"].to_numpy()))[::-1])
+    held = held[: np.searchsorted(held, 0.999) + 1]
+    ranks = np.unique(np.linspace(0, len(held) - 1, 80).astype(int))
+    figure, (left, right) = panels(2, size=(2.45, 1.7))
+    left.plot([0, *(ranks + 1)], [0, *(100 * held[ranks])], color=BLUE)
+    name_axes(left, "Spread of the weights", "heaviest draws", "% of the weight")
+    history = fit.tree["history"]
+    right.plot(history["samples"], history["ess"], color=BLUE, marker="o", ms=3)
+    right.axhline(MIN_ESS, color=ORANGE, ls="--", lw=1)
+    right.set_ylim(bottom=0)
+    name_axes(right, f"Progress (dashed: {MIN_ESS})", "draws so far", "effective sample size")
+    return figure

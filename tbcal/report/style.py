@@ -1,0 +1,111 @@
+"""What all plots share. Figures are laid out by hand, which is several times faster to draw."""
+
+import io
+import math
+import textwrap
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+# Okabe and Ito's palette, whose colours stay distinct under the common kinds of colour blindness.
+BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = COLOURS = (
+    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"),
+)
+INK, GREY = "#222222", "#999999"
+SMALL = 8.5
+
+
+class Plot(Figure):
+    """A figure that shows itself in a notebook without pyplot."""
+
+    def _repr_svg_(self) -> str:
+        return as_svg(self)
+
+
+def panels(
+    count: int,
+    columns: int = 3,
+    size: tuple[float, float] = (2.45, 1.6),
+    left: float = 0.8,
+    legend: bool = False,
+) -> tuple[Figure, list[Axes]]:
+    """A grid of axes, each of `size` inches, with `left` inches for its labels."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    below, above, right = 0.5, 0.32, 0.15
+    cell = (left + size[0] + right, below + size[1] + above)
+    width, height = columns * cell[0], rows * cell[1] + 0.3 * legend
+    figure = Plot(figsize=(width, height))
+    grid = []
+    for i in range(count):
+        x, y = i % columns * cell[0] + left, height - (i // columns + 1) * cell[1] + below
+        axes = figure.add_axes((x / width, y / height, size[0] / width, size[1] / height))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set_color(GREY)
+        axes.tick_params(labelsize=SMALL, color=GREY, length=3)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+            axis.set_major_formatter(FuncFormatter(lambda value, _: tick(value)))
+        grid.append(axes)
+    return figure, grid
+
+
+def name_axes(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
+    """Label axes. Users' text is drawn as typed, and never as mathematics."""
+    room = [length / axes.figure.dpi for length in axes.bbox.size]
+    axes.set_title(plain(title, int(room[0] * 14)), fontsize=9.5, loc="left", color=INK, y=1)
+    axes.set_xlabel(plain(x, int(room[0] * 18)), fontsize=SMALL)
+    axes.set_ylabel("\n".join(textwrap.wrap(plain(y, 70), int(room[1] * 19))), fontsize=SMALL)
+
+
+def add_legend(figure: Figure, entries: dict[str, object]) -> None:
+    """One legend along the bottom of a figure made with `legend=True`."""
+    handles: list = list(entries.values())
+    labels = [plain(label) for label in entries]
+    columns = max(
+        1, min(len(entries), int(figure.get_figwidth() * 13 / (6 + max(map(len, labels)))))
+    )
+    figure.legend(
+        handles,
+        labels,
+        loc="lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize=SMALL,
+        borderaxespad=0.1,
+    )
+
+
+def plain(text: str, longest: int = 40) -> str:
+    """Text that matplotlib will not interpret, shortened if need be."""
+    text = text if len(text) <= longest else f"{text[: longest - 1]}…"
+    return text.replace("$", r"\$")
+
+
+def tick(value: float) -> str:
+    """A tick's label: short, and without separators where it may be a year."""
+    size = abs(value)
+    if size < 1e-13:
+        return "0"
+    if 1e6 <= size < 1e12:
+        return f"{value / 1e6:,.5g}M"
+    return f"{value:,.6g}" if size >= 10_000 else f"{value:.6g}"
+
+
+def as_svg(figure: Figure) -> str:
+    """A figure as SVG, with its text left as text and nothing that varies between runs."""
+    import warnings
+
+    output = io.StringIO()
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "tbcal"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the reader's own fonts draw the text
+        figure.savefig(
+            output,
+            format="svg",
+            dpi=110,
+            metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")),
+        )
+    svg = output.getvalue()
+    return " ".join(svg[svg.index("<svg") :].split())
