@@ -58,6 +58,8 @@ def name_axes(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
     axes.set_title(plain(title, int(room[0] * 14)), fontsize=9.5, loc="left", color=INK, y=1)
     axes.set_xlabel(plain(x, int(room[0] * 18)), fontsize=SMALL)
     axes.set_ylabel("\n".join(textwrap.wrap(plain(y, 70), int(room[1] * 19))), fontsize=SMALL)
+    axes.xaxis.set_label_coords(0.5, -0.25 / room[1])  # or matplotlib measures every tick
+    axes.yaxis.set_label_coords(-(0.52 if len(y) > room[1] * 19 else 0.6) / room[0], 0.5)
 
 
 def add_legend(figure: Figure, entries: dict[str, object]) -> None:

@@ -34,10 +34,14 @@ def summarise(log_weights: np.ndarray) -> dict[str, float]:
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
-    """ArviZ's tail index of the non-zero weights; NaN if they are too few, or have no tail."""
+    """ArviZ's tail index of the weights; NaN if they are too few, or have no tail.
+
+    Negligible weights are left out. A million of them would widen the fitted tail until it took in
+    the whole posterior, and a sound sample would look heavy-tailed.
+    """
     from arviz_stats.base import array_stats
 
-    finite = log_weights[np.isfinite(log_weights)]
+    finite = log_weights[log_weights > log_weights.max() - NEGLIGIBLE]
     if len(finite) < 50 or np.ptp(np.sort(finite)[-10:]) < 1e-9:
         return math.nan
     with warnings.catch_warnings(), np.errstate(all="ignore"):
