@@ -1,6 +1,6 @@
 """The HIV model in the calibration tutorial of Menzies, Soeteman, Pandya and Kim (2017).
 
-It shows a model that is a plain JAX function. PharmacoEconomics 35: 613-24.
+It takes a plain JAX function from priors to an ICER. PharmacoEconomics 35: 613-24.
 """
 
 import jax
@@ -70,6 +70,24 @@ targets = pd.DataFrame(
 )
 problem = tbcal.Problem(tbcal.Model(simulate, times=[10, 20, 30]), priors, targets)
 
+
+def project(p):
+    """Life-years and the cost of treatment over the 21 years after calibration, undiscounted."""
+    everyone, _, _, treated = (n[360:].sum() / 12 for n in history(p, 612, p["expanded"]))
+    return {"life_years": everyone, "cost": p["yearly_cost"] * treated}
+
+
 if __name__ == "__main__":
-    fit = tbcal.calibrate(problem, seed=1)
-    print(fit.summary().round(4).to_string())
+    fit = tbcal.calibrate(problem, draws=10_000, seed=1)
+    runs = tbcal.decision.run_scenarios(
+        problem,
+        fit,
+        {"base": {"expanded": False}, "expanded": {"expanded": True}},
+        model=tbcal.Model(project),
+        shared={"yearly_cost": dist.LogNormal(np.log(1000) - 0.02, 0.2)},
+    )
+    cea = tbcal.CostEffectiveness(runs.table("cost"), runs.table("life_years"))
+    print(fit.summary().round(4).to_string(), cea.table().to_string(), sep="\n")
+    plane = tbcal.plots.plane(cea, cost="$", effect="life-years gained")
+    exhibit = tbcal.Exhibit("plane", "Value for money", "Earlier treatment.", plane)
+    fit.report("tutorial.html", exhibits=[exhibit], overwrite=True)

@@ -1,12 +1,13 @@
+from . import decision as decision
 from . import plots as plots
 from .calibration import calibrate as calibrate
 from .calibration import calibrate_places as calibrate_places
 from .comparison import compare as compare
+from .decision.cost_effectiveness import CostEffectiveness as CostEffectiveness
 from .dynamics.compartments import Compartments as Compartments
 from .dynamics.flows import Flow as Flow
 from .dynamics.layout import Population as Population
 from .dynamics.ode import ODE as ODE
-from .dynamics.ode import forward_mode as forward_mode
 from .dynamics.run import Run as Run
 from .dynamics.series import TimeSeries as TimeSeries
 from .dynamics.strata import Strata as Strata
@@ -14,6 +15,7 @@ from .dynamics.strata import at as at
 from .dynamics.tally import Tally as Tally
 from .errors import CalibrationError as CalibrationError
 from .errors import InputError as InputError
+from .exhibit import Exhibit as Exhibit
 from .fit import Fit as Fit
 from .fit import load as load
 from .model import Model as Model
@@ -29,6 +31,7 @@ from .readers.series import read_series as read_series
 from .readers.targets import read_targets as read_targets
 from .results import Estimate as Estimate
 from .runner import run_study as run_study
+from .running import forward_mode as forward_mode
 from .study import Analysis as Analysis
 from .study import Request as Request
 from .study import Study as Study

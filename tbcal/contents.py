@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .readers.targets import COLUMNS
+from .running import as_columns
 
 
 class Contents:
@@ -66,12 +67,8 @@ class Contents:
 
     def _columns(self, group: str) -> dict[str, np.ndarray]:
         """Each scalar of a group as (chain, draw). A vector's elements are named `shares[0]`."""
-        columns = {}
-        for name, variable in self.tree[group].data_vars.items():
-            values = variable.to_numpy()
-            for index in np.ndindex(values.shape[2:]):
-                columns[f"{name}{list(index) or ''}"] = values[(..., *index)]
-        return columns
+        variables = self.tree[group].data_vars
+        return as_columns({str(name): values.to_numpy() for name, values in variables.items()}, 2)
 
     def _by_target(self, group: str) -> np.ndarray:
         """A group's values as (draw, target)."""

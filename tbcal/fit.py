@@ -1,5 +1,6 @@
 """The result of a calibration."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import pandas as pd
@@ -7,6 +8,7 @@ import pandas as pd
 from .contents import Contents
 from .diagnostics.diagnosis import Diagnosis, diagnose
 from .diagnostics.parameters import summarise
+from .exhibit import Exhibit
 from .files import PathLike, write_text
 from .storage import read_tree, write_tree
 
@@ -40,11 +42,17 @@ class Fit(Contents):
         """Write the fit as netCDF, which `tbcal.load`, xarray and ArviZ can open."""
         write_tree(self.tree, path, overwrite)
 
-    def report(self, path: PathLike | None = None, *, overwrite: bool = False) -> str:
+    def report(
+        self,
+        path: PathLike | None = None,
+        *,
+        exhibits: Sequence[Exhibit] = (),
+        overwrite: bool = False,
+    ) -> str:
         """One self-contained HTML page about the fit, which is also written to `path` if given."""
         from .report.page import fit_page  # above this layer, and slow to import
 
-        page = fit_page(self)
+        page = fit_page(self, exhibits)
         if path is not None:
             write_text(path, page, overwrite)
         return page

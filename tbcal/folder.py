@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from .errors import InputError
+from .exhibit import Exhibit, is_table
 from .files import PathLike, as_csv, file_stem, read_csv, write_text
 from .fit import Fit, load
 from .results import diagnostics_table
@@ -35,6 +36,7 @@ class Saved:
     results: pd.DataFrame
     comparison: pd.DataFrame
     notes: list[str]
+    exhibits: list[Exhibit]  # each a flat table, or SVG
 
     def write(self) -> None:
         """Write all but the fits, which were saved as they came. The manifest goes last."""
@@ -42,7 +44,14 @@ class Saved:
         tables["diagnostics"] = diagnostics_table(self.places, self.method)
         for name, table in tables.items():
             write_text(self.folder / f"{name}.csv", as_csv(table))
+        listed = []
+        for exhibit in self.exhibits:
+            entry = vars(exhibit) | {"content": "table" if is_table(exhibit.content) else "figure"}
+            text = as_csv(exhibit.content) if is_table(exhibit.content) else exhibit.content
+            write_text(_exhibit_path(self.folder, entry), text)
+            listed.append(entry)
         manifest = {
+            "exhibits": listed,
             "format": FORMAT_VERSION,
             **{name: getattr(self, name) for name in ("title", "command", "method", "notes")},
             "stages": list(self.stages),
@@ -63,6 +72,7 @@ def read_folder(path: PathLike) -> Saved:
             raise InputError(f"{folder} was written by a newer tbcal. Upgrade tbcal.")
         described = {name: manifest[name] for name in ("title", "command", "method", "notes")}
         stages, places, failures = (manifest[name] for name in ("stages", "places", "failures"))
+        exhibits = [_read_exhibit(folder, entry) for entry in manifest["exhibits"]]
     except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
         raise InputError(f"{folder / MANIFEST} is damaged.") from None
     return Saved(
@@ -71,5 +81,17 @@ def read_folder(path: PathLike) -> Saved:
         places={place: failures.get(place) or load(fit_path(folder, place)) for place in places},
         results=read_csv(folder / "results.csv"),
         comparison=read_csv(folder / "comparison.csv"),
+        exhibits=exhibits,
         **described,
     )
+
+
+def _exhibit_path(folder: Path, entry: Mapping[str, Any]) -> Path:
+    kind, suffix = ("tables", "csv") if entry["content"] == "table" else ("figures", "svg")
+    return folder / kind / f"{file_stem(entry['name'])}.{suffix}"
+
+
+def _read_exhibit(folder: Path, entry: Mapping[str, Any]) -> Exhibit:
+    path = _exhibit_path(folder, entry)
+    content = read_csv(path) if entry["content"] == "table" else path.read_text(encoding="utf-8")
+    return Exhibit(entry["name"], entry["heading"], entry["caption"], content)

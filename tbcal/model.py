@@ -1,13 +1,19 @@
 """A model: a JAX function from parameters to named outputs."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from .errors import InputError, require_count, unknown
+from .running import Fixed, Simulate, as_arrays, run_rows
 
-Simulate = Callable[..., Mapping[str, Any]]
+# A stochastic model's key travels as one more parameter: a whole number that a float holds exactly.
+SEED = "seed"
 _GRADIENTS = ("auto", "forward", "reverse")
 
 
@@ -22,13 +28,27 @@ def as_times(times: Iterable[float]) -> np.ndarray:
     return array
 
 
+def new_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Seeds for runs of a stochastic model."""
+    return rng.integers(2**52, size=count).astype(float)
+
+
+@dataclass(frozen=True)
+class _Seeded:
+    simulate: Simulate
+
+    def __call__(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
+        return self.simulate(params, jax.random.key(jax.numpy.asarray(params[SEED]).astype(int)))
+
+
 class Model:
     """Any JAX function `simulate(params)` that returns a dict of outputs.
 
     Each output is a scalar or has one value for each of `times`. NaN marks a failed run.
 
     Args:
-        units: the unit of each output, for plots and tables.
+        stochastic: the function is `simulate(params, key)`, with a `jax.random` key.
+        units: the unit of each output and parameter, for plots and tables.
         reference: a slower, more accurate `simulate`. Fits then measure the numerical error.
         batch: how many runs are computed together. Lower it if a run needs much memory.
         gradient: `"forward"` or `"reverse"` differentiation; `"auto"` takes forward mode for a few
@@ -40,6 +60,7 @@ class Model:
         simulate: Simulate,
         times: Iterable[float] | None = None,
         *,
+        stochastic: bool = False,
         units: Mapping[str, str] | None = None,
         reference: Simulate | None = None,
         batch: int = 64,
@@ -51,8 +72,37 @@ class Model:
         if gradient not in _GRADIENTS:
             raise unknown("gradient mode", gradient, _GRADIENTS)
         self.gradient = gradient
-        self.simulate = simulate
+        self.stochastic = stochastic
+        self.simulate = _Seeded(simulate) if stochastic else simulate
         self.times = as_times(() if times is None else times)
         self.units = dict(units or {})
         self.reference = reference
         self.batch = batch
+
+    def run(
+        self, rows: pd.DataFrame | Mapping[str, Any], fixed: Mapping[str, Any] | None = None
+    ) -> xr.Dataset:
+        """The outputs, by draw and time, for each row of some parameters' values.
+
+        `fixed` holds the other parameters. A stochastic model takes its key from the column `seed`,
+        or else from the row's number.
+        """
+        arrays = as_arrays(rows)
+        lengths = {len(values) if values.ndim else 0 for values in arrays.values()}
+        if len(lengths) != 1 or 0 in lengths:
+            raise InputError("`rows` must give each parameter the same number of values.")
+        if self.stochastic:
+            arrays.setdefault(SEED, np.arange(float(lengths.pop())))
+        others = Fixed({name: v for name, v in (fixed or {}).items() if name not in arrays})
+        outputs = run_rows(self.simulate, arrays, others, self.batch)
+        self._check_shapes({name: values.shape[1:] for name, values in outputs.items()})
+        data = {name: (("draw", "time")[: value.ndim], value) for name, value in outputs.items()}
+        return xr.Dataset(data, coords={"time": self.times})
+
+    def _check_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        for name, shape in shapes.items():
+            if shape not in ((), self.times.shape):
+                raise InputError(
+                    f"The output {name!r} has shape {shape}, but the model has {len(self.times)} "
+                    "times. Return a scalar, or one value for each of `times`."
+                )

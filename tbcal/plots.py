@@ -1,7 +1,23 @@
 """Every plot of the report, as a function that returns a matplotlib figure."""
 
+from .report.decision_plots import acceptability, band, curves, heat_map, plane, tornado
 from .report.fit_plots import pairs, priors, residuals, targets
 from .report.place_plots import choropleth, forest
 from .report.sampler_plots import traces, weights
 
-__all__ = ["choropleth", "forest", "pairs", "priors", "residuals", "targets", "traces", "weights"]
+__all__ = [
+    "acceptability",
+    "band",
+    "choropleth",
+    "curves",
+    "forest",
+    "heat_map",
+    "pairs",
+    "plane",
+    "priors",
+    "residuals",
+    "targets",
+    "tornado",
+    "traces",
+    "weights",
+]

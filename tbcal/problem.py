@@ -1,7 +1,6 @@
 """A calibration problem: a model, what is assumed about its parameters, and what was observed."""
 
 import copy
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,10 +14,11 @@ import xarray as xr
 from .errors import InputError, hint, unknown
 from .model import Model
 from .observations import Observations, match
-from .posterior import Fixed, LogLikelihood, Posterior, run_model, run_rows
+from .posterior import LogLikelihood, Posterior
 from .readers.priors import read_priors
 from .readers.table import Source, fold
 from .readers.targets import Target, as_frame, parse_targets
+from .running import Fixed, as_arrays, run_model
 from .space import Space
 
 _RESERVED = ("chain", "draw", "sample", "log_weight")
@@ -119,9 +119,7 @@ class Problem:
             *(v.shape[: v.ndim - len(shapes[k])] for k, v in given.items())
         )
         rows = {k: np.broadcast_to(v, (leading or (1,)) + shapes[k]) for k, v in given.items()}
-        outputs = run_rows(self.model.simulate, rows, Fixed(self.fixed), self.model.batch)
-        data = {name: (("draw", "time")[: value.ndim], value) for name, value in outputs.items()}
-        result = xr.Dataset(data, coords={"time": self.model.times})
+        result = self.model.run(rows, self.fixed)
         return result if leading else result.isel(draw=0)
 
     @property
@@ -164,30 +162,9 @@ class Problem:
                 "and math, and jnp.where in place of `if`. To steer Python code, make the value a "
                 "string or boolean, or a constant of the function."
             ) from error
-        times = len(self.model.times)
-        for name, value in outputs.items():
-            if value.shape not in ((), (times,)):
-                raise InputError(
-                    f"The output {name!r} has shape {value.shape}, but the model has {times} "
-                    "times. Return a scalar, or one value for each of `times`."
-                )
-        return {name: value.shape for name, value in outputs.items()}
-
-
-def as_arrays(params: Mapping[str, Any] | pd.DataFrame) -> dict[str, np.ndarray]:
-    """Parameters as arrays, with columns such as `shares[0]` and `shares[1]` joined again."""
-    arrays = {}
-    elements: dict[str, dict[tuple[int, ...], np.ndarray]] = {}
-    for column in params:
-        values = np.asarray(params[column], float)
-        if found := re.fullmatch(r"(.+)\[(\d+(?:, \d+)*)\]", column):
-            elements.setdefault(found[1], {})[tuple(map(int, found[2].split(",")))] = values
-        else:
-            arrays[column] = values
-    for name, parts in elements.items():
-        stacked = np.stack([parts[index] for index in sorted(parts)], axis=-1)
-        arrays[name] = stacked.reshape(*stacked.shape[:-1], *np.add(max(parts), 1))
-    return arrays
+        shapes = {name: value.shape for name, value in outputs.items()}
+        self.model._check_shapes(shapes)
+        return shapes
 
 
 def _assign_places(

@@ -15,10 +15,10 @@ import xarray as xr
 
 from . import __version__
 from .likelihoods import FAMILIES
-from .model import Simulate
 from .parallel import in_batches
-from .posterior import Posterior, run_rows
+from .posterior import Posterior
 from .problem import Problem
+from .running import Simulate, run_rows
 from .samplers.sample import Sample
 from .storage import FORMAT_VERSION, VERSION_KEY
 

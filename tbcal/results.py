@@ -33,6 +33,19 @@ class Estimate(NamedTuple):
             return cls(values.item())
         return cls(float(values.mean()), *map(float, np.quantile(values, [0.025, 0.975])))
 
+    @classmethod
+    def ratio(cls, numerator: Any, denominator: Any) -> "Estimate":
+        """A ratio of means, with the central 95% of the draws' own ratios.
+
+        The interval is NaN if the denominator's own 95% includes zero.
+        """
+        top, bottom = np.asarray(numerator, float), np.asarray(denominator, float)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            mean = float(top.mean() / bottom.mean())
+            if bottom.size == 1 or np.prod(np.quantile(bottom, [0.025, 0.975])) <= 0:
+                return cls(mean)
+            return cls(mean, *map(float, np.nanquantile(top / bottom, [0.025, 0.975])))
+
 
 def results_table(results: Mapping[Key, Any]) -> pd.DataFrame:
     """`results.csv`."""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from .calibration import calibrate, check_settings
 from .errors import CalibrationError, InputError
+from .exhibit import Exhibit, flat, is_table
 from .files import PathLike, write_text
 from .fit import Fit
 from .folder import Saved, fit_path
@@ -58,6 +59,7 @@ def run_study(
         results=results,
         comparison=comparison_table(results, analysis.published),
         notes=list(analysis.notes),
+        exhibits=[_drawn(exhibit) for exhibit in analysis.exhibits],
     )
     run.write()
     write_report(run, geojson)
@@ -72,6 +74,14 @@ def write_report(run: Saved, geojson: PathLike | None = None) -> Path:
     with progress("Report"):
         write_text(path, run_page(run, geojson), overwrite=True)
     return path
+
+
+def _drawn(exhibit: Exhibit) -> Exhibit:
+    """An exhibit as it is stored: a flat table, or SVG."""
+    from .report.style import as_svg
+
+    content = exhibit.content
+    return replace(exhibit, content=flat(content) if is_table(content) else as_svg(content))
 
 
 def _fit_places(problem: Problem, request: Request, folder: Path) -> dict[str, Fit | str]:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from .errors import InputError, hint, unknown
+from .exhibit import Exhibit
 from .fit import Fit
 from .problem import Problem
 from .readers.overrides import overridden
@@ -45,11 +46,13 @@ class Analysis:
         published: figures to compare with. Its columns are place, scenario, quantity, published,
             published_lower, published_upper, source and role (`fitted` or `predicted`).
         notes: sentences for the top of the report.
+        exhibits: further tables and figures.
     """
 
     results: Mapping[Key, Any]
     published: pd.DataFrame | None = None
     notes: Sequence[str] = ()
+    exhibits: Sequence[Exhibit] = ()
 
 
 class Study(abc.ABC):

@@ -24,7 +24,8 @@ WITH_HIV = ("untreated", *ON_ART)
 CARE = Strata(care=("negative", *WITH_HIV))
 CHILDREN = ("child_susceptible", "child_latent")
 ADULTS = ("susceptible", "latent", "active", "treated", "cleared")
-STRATEGIES = ("base", "six_month", "continuous")
+# A cure within a week. Faster ones, in 1 draw of 1,000, would change nothing but need tiny steps.
+FASTEST_CURE = 48.0
 
 
 def by_hiv(negative: Any, untreated: Any, on_art: Any) -> Any:
@@ -63,7 +64,7 @@ def tuberculosis(people: Tally, p: Params) -> Iterator[Flow]:
     """Infection, disease and treatment."""
     infectiousness = by_hiv(1.0, p["hiv_infectiousness"], p["hiv_infectiousness"])
     force = p["transmission"] * people.sum("active", weights=infectiousness) / people.sum(*ADULTS)
-    protection = on_ipt(p["ipt_risk_ratio"], 1.0) if p["strategy"] != "base" else 1.0
+    protection = on_ipt(p["ipt_risk_ratio"], 1.0) if p["programme"] else 1.0
     fast = by_hiv(p["fast_progression"], p["fast_progression_hiv"], p["fast_progression_art"])
     slow = by_hiv(p["reactivation"], p["reactivation_hiv"], p["reactivation_art"])
     self_cure = by_hiv(p["self_cure"], p["self_cure_hiv"], p["self_cure_art"])
@@ -117,7 +118,7 @@ def hiv(time: Any, people: Tally, p: Params) -> Iterator[Flow]:
 def preventive_therapy(p: Params) -> Iterator[Flow]:
     """One course of IPT is offered to people on ART, and another after TB treatment."""
     treated = at("treated", care="art")
-    if p["strategy"] == "base":
+    if not p["programme"]:
         # Without IPT the three stages of ART behave alike. The choice decides only whether
         # former TB patients are offered IPT when a programme begins.
         stage = "art" if p["offer_after_tb"] else "post_ipt"
@@ -139,11 +140,12 @@ def preventive_therapy(p: Params) -> Iterator[Flow]:
         yield Flow(treated, at(state, care="post_ipt"), rate * (1 - p["secondary_ipt"]))
 
     course = 2.0  # six-month courses a year
-    stopping = -jnp.log(p["ipt_adherence"]) * course + course * (p["strategy"] == "six_month")
+    stopping = -jnp.log(p["ipt_adherence"]) * course + course * p["time_limited"]
     others = course + p["mortality"] + p["art_mortality"]
     others += p["reactivation_art"] * p["ipt_risk_ratio"]
+    cure = jnp.minimum(_rate_for_share(p["ipt_cure"], others), FASTEST_CURE)
     yield Flow(at(care="ipt"), at(care="post_ipt"), stopping)
-    yield Flow(at("latent", care="ipt"), "cleared", _rate_for_share(p["ipt_cure"], others))
+    yield Flow(at("latent", care="ipt"), "cleared", cure)
 
 
 def flows(time: Any, people: Tally, p: Params) -> Iterator[Flow]:

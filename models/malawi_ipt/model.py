@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from tbcal import ODE, Population, Run, at
+from tbcal import ODE, Model, Population, Run, at
 
 from .flows import ADULTS, CHILDREN, EPIDEMIC, HIV_ARRIVES, ON_ART, WITH_HIV, Params
 
@@ -58,3 +58,25 @@ def outputs(run: Run, p: Params) -> dict[str, Any]:
 MODEL = EPIDEMIC.model(
     YEARS, before_hiv, outputs, start=HIV_ARRIVES, engine=ODE(step=0.25), units=UNITS
 )
+
+
+POLICY_YEARS = range(2018, 2031)
+_UNDER_IPT = ODE(step=1 / 24)  # IPT brings much faster rates
+_PROJECTED = (
+    *("ipt_years", "tb_cases", "tb_cases_hiv", "tb_deaths", "tb_deaths_hiv"),
+    *("deaths", "deaths_hiv", "adult_years"),
+)
+
+
+def project(p: Params, engine: ODE = _UNDER_IPT) -> dict[str, Any]:
+    """Running totals in the real population, from the start of a programme in 2018."""
+    begin = POLICY_YEARS[0]
+    history = EPIDEMIC.solve(p, before_hiv(p), [begin], start=HIV_ARRIVES, engine=ODE(step=0.25))
+    run = EPIDEMIC.solve({**p, "programme": True}, history.final, POLICY_YEARS, engine=engine)
+    scale = p["adults"](begin + 0.5) / history.final.sum(*ADULTS)
+    totals = {name: run.count(name) for name in _PROJECTED}
+    totals["ipt_starts"] = run.count("ipt_starts") + run.count("ipt_starts_after_cure")
+    return {name: scale * total for name, total in totals.items()}
+
+
+PROJECTION = Model(project, POLICY_YEARS)

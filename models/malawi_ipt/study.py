@@ -13,6 +13,7 @@ from . import inputs
 from .burden import burden
 from .inputs import COUNTRY, IPT_PARAMETERS, PAPER_STAGE_ONE, TABLES
 from .model import MODEL
+from .policy import compare_policies
 
 _DERIVED = (
     "District TB notifications are derived, not observed: the national count is shared out in the "
@@ -50,8 +51,12 @@ class MalawiIPT(Study):
         return problem.replace(fit.draws.iloc[0][fitted].to_dict()), {COUNTRY: fit}
 
     def analyse(self, problem: Problem, fits: Mapping[str, Fit], request: Request) -> Analysis:
-        """The burden at the start of 2018, beside appendix 5."""
+        """The burden at the start of 2018, and what IPT would avert within the budget."""
         results = burden(problem, fits)
+        values = self.values(request)
+        ipt = {name: values[name] for name in IPT_PARAMETERS}
+        policy, exhibits = compare_policies(problem, fits, ipt, results, request.seed)
+        results |= policy
         published = pd.read_csv(TABLES / "paper_results.csv")
         if set(fits) < set(published["place"]) - {"all"}:
             published = published[published["place"] != "all"]
@@ -61,7 +66,10 @@ class MalawiIPT(Study):
         role = published["quantity"].isin(used).map({True: "fitted", False: "predicted"})
         derived = targets["source"].str.startswith("Derived").any()
         return Analysis(
-            results=results, published=published.assign(role=role), notes=[_DERIVED] * int(derived)
+            results=results,
+            published=published.assign(role=role),
+            notes=[_DERIVED] * int(derived),
+            exhibits=exhibits,
         )
 
     def tables(self) -> dict[str, Path]:
@@ -81,7 +89,7 @@ class MalawiIPT(Study):
     def _everywhere(self, request: Request) -> Problem:
         values = {k: v for k, v in self.values(request).items() if k not in IPT_PARAMETERS}
         places = inputs.populations(values.pop("populations"))
-        fixed = {"strategy": "base"}
+        fixed = {"programme": False}
         return Problem(MODEL, values, self.targets(request), fixed=fixed, places=places)
 
 

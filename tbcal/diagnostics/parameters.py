@@ -118,14 +118,24 @@ def _inseparable(draws: pd.DataFrame, priors: Mapping[str, np.ndarray]) -> Itera
     """
     scores = pd.DataFrame({n: ndtri(_quantile_in(priors[n].ravel(), v)) for n, v in draws.items()})
     correlation, spread = draws.corr("spearman"), scores.var()
+    ridges: list[tuple[set[str], float]] = []  # parameters that hang together, and how tightly
     for a, b in itertools.combinations(draws.columns, 2):
         if "[" in a and a.partition("[")[0] == b.partition("[")[0]:
             continue  # elements of a vector may be tied by their prior
         if abs(correlation[a][b]) > MAX_CORRELATION and spread[a] + spread[b] > 0.25:
-            yield Finding(
-                "inseparable",
-                "warning",
-                f"The data cannot separate {a} from {b} (rank correlation "
-                f"{correlation[a][b]:+.2f}): only a combination of the two is identified. Fix one, "
-                "or add a target that depends on one alone.",
+            joined = [ridge for ridge in ridges if ridge[0] & {a, b}] + [
+                ({a, b}, correlation[a][b])
+            ]
+            ridges = [ridge for ridge in ridges if ridge not in joined]
+            ridges.append(
+                (set().union(*(r[0] for r in joined)), max((r[1] for r in joined), key=abs))
             )
+    for members, tightest in ridges:
+        first, *others = (name for name in draws.columns if name in members)
+        yield Finding(
+            "inseparable",
+            "warning",
+            f"The data cannot separate {first} from {listed(others)} (rank correlation "
+            f"{tightest:+.2f}): only a combination is identified. Fix one, or add a target that "
+            "depends on one alone.",
+        )

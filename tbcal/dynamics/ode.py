@@ -1,8 +1,6 @@
 """Flows as ordinary differential equations."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,22 +10,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ..errors import InputError, require_count
+from ..running import tracing_forward
 from .engine import Engine, finish, interior, march, smallest, step_grid
 from .field import Dynamics, Field
 from .layout import Population
 from .run import Run
-
-_forward: ContextVar[bool] = ContextVar("forward", default=False)
-
-
-@contextmanager
-def forward_mode() -> Iterator[None]:
-    """Trace adaptive solves for `jax.jvp` and `jax.jacfwd`; otherwise they serve `jax.grad`."""
-    token = _forward.set(True)
-    try:
-        yield
-    finally:
-        _forward.reset(token)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +82,7 @@ class ODE(Engine):
             saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
             stepsize_controller=controller,
             adjoint=diffrax.ForwardMode()
-            if _forward.get()
+            if tracing_forward.get()
             else diffrax.RecursiveCheckpointAdjoint(),
             max_steps=self.max_steps + len(stops),
             throw=False,

@@ -19,7 +19,7 @@ _COLUMNS = {
     "lower": ("lower bound", "lower limit"),
     "upper": ("upper bound", "upper limit"),
     "range": (),
-    **dict.fromkeys(("symbol", "unit", "description", "source"), ()),
+    **dict.fromkeys(("symbol", "unit", "description", "role", "source"), ()),
 }
 _SCHEMA = Schema(_COLUMNS, ("name",), numeric=("value", "lower", "upper"))
 _FROM_RANGE = {

@@ -1,11 +1,13 @@
 """The HTML page: of one fit, or of a whole run."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jinja2
 import pandas as pd
 
+from ..exhibit import Exhibit, flat, is_table
 from ..files import PathLike
 from ..fit import Fit
 from ..folder import Saved
@@ -29,7 +31,7 @@ def notebook_card(fit: Fit) -> str:
     return _templates.get_template("card.html").render(fit=fit, summary=summary)
 
 
-def fit_page(fit: Fit) -> str:
+def fit_page(fit: Fit, exhibits: Sequence[Exhibit]) -> str:
     """The page of a single fit."""
     settings = fit.settings
     arguments = {name: settings[name] for name in ("method", "draws", "seed")} | settings["options"]
@@ -37,6 +39,7 @@ def fit_page(fit: Fit) -> str:
     return _templates.get_template("fit.html").render(
         title=f"Calibration of {fit.place}" if fit.place else "Calibration",
         part=section(fit, fit.place, "fit"),
+        exhibits=_grouped(exhibits),
         command=f"tbcal.calibrate(problem, {call})",
         **_provenance([fit]),
     )
@@ -69,9 +72,21 @@ def run_page(run: Saved, geojson: PathLike | None = None) -> str:
         parts=parts,
         results=_split(run.results),
         comparison=_split(run.comparison),
+        exhibits=_grouped(run.exhibits),
         command=run.command,
         **_provenance(list(fits.values())),
     )
+
+
+def _grouped(exhibits: Sequence[Exhibit]) -> list[tuple[str, list[Picture], dict[str, Table]]]:
+    """Under each heading, its pictures and its tables by caption."""
+    groups = []
+    for heading, group in itertools.groupby(exhibits, lambda exhibit: exhibit.heading):
+        members = list(group)
+        pictures = [Picture.of(e.content, e.caption) for e in members if not is_table(e.content)]
+        tables = {e.caption: Table.of(flat(e.content)) for e in members if is_table(e.content)}
+        groups.append((heading, pictures, tables))
+    return groups
 
 
 def _overview(places: Mapping[str, Fit | str]) -> pd.DataFrame:

@@ -3,6 +3,8 @@
 import io
 import math
 import textwrap
+import warnings
+from collections.abc import Mapping
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
@@ -29,14 +31,14 @@ def panels(
     columns: int = 3,
     size: tuple[float, float] = (2.45, 1.6),
     left: float = 0.8,
-    legend: bool = False,
+    legend: int = 0,
 ) -> tuple[Figure, list[Axes]]:
-    """A grid of axes, each of `size` inches, with `left` inches for its labels."""
+    """A grid of axes, each of `size` inches, with `left` inches for labels and `legend` rows."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     below, above, right = 0.5, 0.32, 0.15
     cell = (left + size[0] + right, below + size[1] + above)
-    width, height = columns * cell[0], rows * cell[1] + 0.3 * legend
+    width, height = columns * cell[0], rows * cell[1] + (0.1 + 0.2 * legend if legend else 0)
     figure = Plot(figsize=(width, height))
     grid = []
     for i in range(count):
@@ -62,8 +64,8 @@ def name_axes(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
     axes.yaxis.set_label_coords(-(0.52 if len(y) > room[1] * 19 else 0.6) / room[0], 0.5)
 
 
-def add_legend(figure: Figure, entries: dict[str, object]) -> None:
-    """One legend along the bottom of a figure made with `legend=True`."""
+def add_legend(figure: Figure, entries: Mapping[str, object]) -> None:
+    """One legend along the bottom of a figure that has room for it."""
     handles: list = list(entries.values())
     labels = [plain(label) for label in entries]
     columns = max(
@@ -98,8 +100,6 @@ def tick(value: float) -> str:
 
 def as_svg(figure: Figure) -> str:
     """A figure as SVG, with its text left as text and nothing that varies between runs."""
-    import warnings
-
     output = io.StringIO()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "tbcal"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the reader's own fonts draw the text

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from tbcal.models.malawi_ipt import flows, inputs
+from tbcal.models.malawi_ipt import flows, inputs, model
 from tbcal.models.malawi_ipt.study import MalawiIPT
 
 import tbcal
@@ -54,7 +54,8 @@ def test_the_equations_match_the_authors_listing(shared):
         return people | {symbol: run.count(name) for symbol, name in COUNTERS.items()}
 
     def stage(strategy, start, years, beta, scale):
-        p = values | {"transmission": beta, "hiv_scale": scale, "strategy": strategy}
+        p = values | {"transmission": beta, "hiv_scale": scale, "programme": strategy != "base"}
+        p["time_limited"] = float(strategy == "six_month")
         return flows.EPIDEMIC.solve(p, start, years, engine=engine)
 
     @jax.jit
@@ -118,6 +119,18 @@ def test_columns_that_were_not_fitted_come_out_near_the_papers(tmp_path):
         assert len(rows) == 28
         assert set(rows["role"]) == {"predicted"}
         np.testing.assert_allclose(rows["ratio"], 1, atol=tolerance)
+    ipt = table[(table["quantity"] == "ipt_person_years_2018_2020") & (table["place"] != "all")]
+    assert len(ipt) == 54
+    np.testing.assert_allclose(ipt["ratio"], 1, atol=0.1)
+    efficiency = table[table["source"].str.endswith("appendix 6")]
+    assert len(efficiency) == 36
+    assert (
+        efficiency["mean"]
+        .between(efficiency["published_lower"], efficiency["published_upper"])
+        .all()
+    )
+    results = pd.read_csv(tmp_path / "results.csv").set_index("quantity")["mean"]
+    assert results["tb_cases_averted_beyond_ranking"] > 0
     diagnostics = pd.read_csv(tmp_path / "diagnostics.csv")
     assert len(diagnostics) == len(list((tmp_path / "fits").iterdir())) == 27
     assert diagnostics["ess"].min() >= 400
@@ -132,3 +145,16 @@ def test_the_observed_targets_match_their_sources(shared):
     )
     assert values["tb_notified"].sum() == pytest.approx(16_853, abs=14)
     assert targets.query("output == 'tb_notified'")["source"].str.startswith("Derived").all()
+
+
+def test_the_projections_fixed_step_matches_the_adaptive_solve(published):
+    ipt = {"ipt_offer": 3.0, "secondary_ipt": 0.9, "ipt_refusal": 0.1, "ipt_adherence": 0.84}
+    p = published.at("Dowa").fixed | ipt | {"transmission": 5.0, "hiv_scale": 1.5}
+    p |= {"ipt_risk_ratio": 0.6, "time_limited": 1.0}
+    fast, exact = (
+        jax.jit(lambda cure, options=options: model.project(p | {"ipt_cure": cure}, *options))
+        for options in ((), (tbcal.ODE(rtol=1e-9),))
+    )
+    for cure in (0.35, 0.999):
+        for name, values in exact(cure).items():
+            np.testing.assert_allclose(fast(cure)[name], values, rtol=1e-4)

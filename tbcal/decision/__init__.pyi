@@ -1,0 +1,14 @@
+from .allocation import best_allocation as best_allocation
+from .allocation import budget_risk as budget_risk
+from .allocation import fill_budget as fill_budget
+from .cost_effectiveness import CostEffectiveness as CostEffectiveness
+from .scenarios import ScenarioRuns as ScenarioRuns
+from .scenarios import run_scenarios as run_scenarios
+from .sensitivity import multi_way as multi_way
+from .sensitivity import one_way as one_way
+from .sensitivity import partial_rank_correlations as partial_rank_correlations
+from .sensitivity import squared_correlations as squared_correlations
+from .valuation import annuity as annuity
+from .valuation import dalys as dalys
+from .valuation import discount as discount
+from .valuation import qalys as qalys

@@ -1,0 +1,158 @@
+"""Strategies compared by their costs and effects over draws."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, unknown
+from ..results import Estimate
+from .smoothing import conditional_means
+
+Thresholds = float | Sequence[float] | np.ndarray
+
+
+class CostEffectiveness:
+    """Costs and effects as DataFrames, with a row a draw and a column a strategy.
+
+    Strategies are matched by name, and draws by their index. A larger effect is better, so give
+    DALYs as DALYs averted. Methods that take a willingness to pay, `wtp`, take one or several.
+    """
+
+    def __init__(self, costs: pd.DataFrame, effects: pd.DataFrame) -> None:
+        costs, effects = _checked(costs, "costs"), _checked(effects, "effects")
+        if odd := set(costs.columns) ^ set(effects.columns):
+            raise InputError(f"The strategy {min(odd, key=str)!r} needs both costs and effects.")
+        if not costs.index.equals(effects.index):
+            if costs.index.has_duplicates or sorted(costs.index) != sorted(effects.index):
+                raise InputError("Costs and effects must have the same draws as their rows.")
+            effects = effects.loc[costs.index]
+        self.costs, self.effects = costs, effects[costs.columns]
+
+    def table(self) -> pd.DataFrame:
+        """By strategy, cheapest first: mean cost and effect, the ICER along the frontier, status.
+
+        Strategies that tie exactly share a place. One that lies exactly on the line between two
+        others stays on the frontier.
+        """
+        table = pd.DataFrame({"cost": self.costs.mean(), "effect": self.effects.mean()})
+        table = table.sort_values(["cost", "effect"], ascending=[True, False], kind="stable")
+        points = list(zip(table["cost"], table["effect"], strict=True))
+        efficient: list[tuple[float, float]] = []
+        for point in points:
+            if not efficient or point[1] > efficient[-1][1]:
+                efficient.append(point)
+        frontier: list[tuple[float, float]] = []
+        for point in efficient:
+            while len(frontier) > 1 and _ratio(*frontier[-2:]) > _ratio(frontier[-1], point) * (
+                1 + 1e-12
+            ):
+                frontier.pop()
+            frontier.append(point)
+        ratios = {after: _ratio(before, after) for before, after in itertools.pairwise(frontier)}
+        status = dict.fromkeys(efficient, "extendedly dominated") | dict.fromkeys(
+            frontier, "frontier"
+        )
+        table["icer"] = [ratios.get(point, np.nan) for point in points]
+        table["status"] = [status.get(point, "dominated") for point in points]
+        return table.rename_axis("strategy")
+
+    def icer(self, strategy: str, comparator: str) -> Estimate:
+        """The ratio of mean added cost to mean added effect, with the 95% range of draws' ratios.
+
+        That range has no meaning, and is NaN, if the effect changes sign within its own 95%.
+        """
+        return Estimate.ratio(*self.increments(strategy, comparator))
+
+    def increments(self, strategy: str, comparator: str) -> tuple[pd.Series, pd.Series]:
+        """Added cost and added effect, draw by draw."""
+        for name in (strategy, comparator):
+            if name not in self.costs:
+                raise unknown("strategy", name, map(str, self.costs.columns))
+        cost, effect = (frame[strategy] - frame[comparator] for frame in (self.costs, self.effects))
+        return cost, effect
+
+    def pairwise(self) -> pd.DataFrame:
+        """Every strategy against every earlier one, with 95% intervals."""
+        rows = []
+        for comparator, strategy in itertools.combinations(self.costs.columns, 2):
+            cost, effect = map(Estimate.of, self.increments(strategy, comparator))
+            rows.append(
+                (strategy, comparator, *cost, *effect, self.icer(strategy, comparator).mean)
+            )
+        figures = [f"{x}{end}" for x in ("cost", "effect") for end in ("", "_lower", "_upper")]
+        return pd.DataFrame(rows, columns=["strategy", "comparator", *figures, "icer"])
+
+    def net_benefit(self, wtp: float) -> pd.DataFrame:
+        """Net monetary benefit, by draw and strategy."""
+        if not (np.isfinite(wtp) and wtp >= 0):
+            raise InputError(f"The willingness to pay must be zero or more, not {wtp}.")
+        return wtp * self.effects - self.costs
+
+    def acceptability(self, wtp: Thresholds) -> Any:
+        """The chance that each strategy is best: a Series, or a row for each threshold."""
+
+        def chances(threshold: float) -> pd.Series:
+            benefit = self.net_benefit(threshold)
+            best = benefit.eq(benefit.max(axis=1), axis=0)
+            return best.div(best.sum(axis=1), axis=0).mean()  # ties share the draw
+
+        return _over(wtp, chances, pd.DataFrame)
+
+    def acceptability_frontier(self, wtp: Thresholds) -> pd.DataFrame:
+        """By threshold, the strategy of most expected benefit and the chance that it is best."""
+        chances = self.acceptability(np.atleast_1d(wtp))
+        chosen = [self.net_benefit(threshold).mean().idxmax() for threshold in chances.index]
+        probability = [chances[name].iloc[i] for i, name in enumerate(chosen)]
+        return pd.DataFrame({"strategy": chosen, "probability": probability}, chances.index)
+
+    def evpi(self, wtp: Thresholds) -> Any:
+        """The expected value of perfect information: a float, or a Series by threshold."""
+        return _over(wtp, lambda w: _value_of_knowing(self.net_benefit(w).to_numpy()), pd.Series)
+
+    def evppi(self, parameters: pd.DataFrame | pd.Series, wtp: Thresholds) -> Any:
+        """The value of learning some parameters together, given their values in each draw.
+
+        Costs and effects are regressed on them by penalised splines (Strong et al. 2014).
+        """
+        inputs = _checked(pd.DataFrame(parameters), "parameters").to_numpy()
+        if len(inputs) != len(self.costs):
+            raise InputError(
+                f"There are {len(self.costs)} draws, but {len(inputs)} rows of parameters."
+            )
+        smooth = conditional_means(inputs)
+
+        def value(threshold: float) -> float:
+            benefit = self.net_benefit(threshold).to_numpy()
+            return _value_of_knowing(smooth(benefit - benefit[:, :1]))
+
+        return _over(wtp, value, pd.Series)
+
+
+def _ratio(cheaper: tuple[float, float], dearer: tuple[float, float]) -> float:
+    return (dearer[0] - cheaper[0]) / (dearer[1] - cheaper[1])
+
+
+def _value_of_knowing(benefit: np.ndarray) -> float:
+    return float((benefit.max(axis=1) - benefit[:, benefit.mean(axis=0).argmax()]).mean())
+
+
+def _over(wtp: Any, function: Any, gather: Any) -> Any:
+    if np.ndim(wtp) == 0:
+        return function(wtp)
+    return gather([function(threshold) for threshold in wtp], index=pd.Index(wtp, name="wtp"))
+
+
+def _checked(frame: pd.DataFrame, what: str) -> pd.DataFrame:
+    if not isinstance(frame, pd.DataFrame) or frame.empty or frame.columns.has_duplicates:
+        raise InputError(f"The {what} must be a DataFrame of draws, with distinct column names.")
+    numbers = frame.apply(pd.to_numeric, errors="coerce").astype(float)
+    for name, bad in (~np.isfinite(numbers)).sum().items():
+        if bad:
+            raise InputError(
+                f"The {what} of {name!r} are missing, infinite or not numbers in {bad} of "
+                f"{len(frame)} draws. Mend those draws, or drop them from every strategy."
+            )
+    return numbers

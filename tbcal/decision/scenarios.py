@@ -1,0 +1,135 @@
+"""Named scenarios, run on the same posterior draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import xarray as xr
+
+from ..calibration import random_numbers
+from ..errors import InputError, require_count, unknown
+from ..fit import Fit
+from ..model import SEED, Model, new_seeds
+from ..problem import Problem
+from ..progress import progress
+from ..running import as_columns
+from ..space import Space
+
+
+@dataclass(frozen=True)
+class ScenarioRuns:
+    """Outputs by place, scenario, draw and time, and the parameters of each place's draws."""
+
+    outputs: xr.Dataset
+    inputs: dict[str, pd.DataFrame]
+
+    def table(self, output: str, *, place: str = "all", time: float | None = None) -> pd.DataFrame:
+        """One output, with a row a draw and a column a scenario. `all` sums the places."""
+        if output not in self.outputs:
+            raise unknown("output", output, map(str, self.outputs))
+        if place != "all" and place not in self.inputs:
+            raise unknown("place", place, self.inputs)
+        values = self.outputs[output]
+        if "time" in values.dims:
+            if time is None or time not in values["time"].values:
+                raise InputError(f"{output!r} needs a `time`, one of {values['time'].values}.")
+            values = values.sel(time=time)
+        values = values.sum("place", skipna=False) if place == "all" else values.sel(place=place)
+        return pd.DataFrame(values.to_numpy().T, columns=list(values["scenario"].values))
+
+
+def run_scenarios(
+    problem: Problem,
+    fits: Fit | Mapping[str, Fit],
+    scenarios: Mapping[str, Mapping[str, Any]],
+    *,
+    model: Model | None = None,
+    shared: Mapping[str, Any] | None = None,
+    by_place: Mapping[str, Any] | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+) -> ScenarioRuns:
+    """Run every scenario on the same draws, so that their differences are paired.
+
+    A stochastic model also gets the same random numbers in every scenario.
+
+    Args:
+        scenarios: for each name, the values that it changes. A value may be a function of the
+            table of draws, such as `lambda p: 2 * p["detection"]`.
+        model: the model to run, if not the problem's; often one that goes on into the future.
+        shared: priors or values of parameters that were not calibrated, drawn once for all places.
+        by_place: the same, but drawn afresh for each place.
+        draws: how many to run; by default, as many as the fits have.
+    """
+    fits = {fits.place: fits} if isinstance(fits, Fit) else fits
+    if not fits or not scenarios:
+        raise InputError("`run_scenarios` needs at least one fit and one scenario.")
+    count = max(len(fit.draws) for fit in fits.values()) if draws is None else draws
+    require_count("draws", count)
+    model = model or problem.model
+    common, constants = _draw(shared or {}, count, random_numbers(seed, "shared"))
+    inputs, places = {}, []
+    with progress("Scenarios", len(fits) * len(scenarios)) as bar:
+        for place, fit in fits.items():
+            rng = random_numbers(seed, "scenarios", place)
+            own, local = _draw(by_place or {}, count, rng)
+            table = pd.concat([_posterior_rows(fit, count, rng), common, own], axis=1)
+            for name in table.columns[table.columns.duplicated()]:
+                raise InputError(f"{name!r} is calibrated or drawn already. Give it one source.")
+            if model.stochastic and SEED not in table:
+                table[SEED] = new_seeds(rng, count)
+            here = problem.at(place) if problem.places else problem
+            fixed = here.fixed | constants | local
+            runs = []
+            for changes in scenarios.values():
+                runs.append(_run(model, table, fixed, changes, scenarios))
+                bar.advance()
+            places.append(xr.concat(runs, pd.Index(list(scenarios), name="scenario", dtype=object)))
+            inputs[place] = table.drop(columns=SEED, errors="ignore")
+    return ScenarioRuns(xr.concat(places, pd.Index(list(fits), name="place", dtype=object)), inputs)
+
+
+def _run(
+    model: Model,
+    table: pd.DataFrame,
+    fixed: Mapping[str, Any],
+    changes: Mapping[str, Any],
+    scenarios: Mapping[str, Mapping[str, Any]],
+) -> xr.Dataset:
+    known = {*table.columns, *fixed} | set.intersection(*map(set, scenarios.values()))
+    rows, fixed = table.copy(), dict(fixed)
+    for name, value in changes.items():
+        if name not in known:  # a new name must be set by every scenario, or it may be a slip
+            raise unknown("parameter", name, known)
+        if callable(value) and not hasattr(value, "times"):
+            constants = {k: v for k, v in fixed.items() if np.isscalar(v) and k not in table}
+            rows[name] = value(pd.concat([table, pd.DataFrame(constants, table.index)], axis=1))
+        elif name in rows:
+            rows[name] = value
+        else:
+            fixed[name] = value
+    return model.run(rows, fixed)
+
+
+def _posterior_rows(fit: Fit, count: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Draws in random order, each used as evenly as `count` allows."""
+    table = fit.draws
+    if SEED in fit.tree["sample_stats"]:
+        table[SEED] = fit.tree["sample_stats"][SEED].to_numpy().ravel()
+    return table.iloc[np.resize(rng.permutation(len(table)), count)].reset_index(drop=True)
+
+
+def _draw(
+    given: Mapping[str, Any], count: int, rng: np.random.Generator
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A Latin hypercube of the priors among some parameters, and the others as they are."""
+    priors = {name: v for name, v in given.items() if isinstance(v, dist.Distribution)}
+    columns = {}
+    if priors:
+        space = Space(priors)
+        columns = as_columns(space.values_by_row(space.draw(count, rng)))
+    constants = {name: value for name, value in given.items() if name not in priors}
+    return pd.DataFrame(columns, index=range(count)), constants

@@ -1,0 +1,56 @@
+import pandas as pd
+import pytest
+from tbcal.models.london_tracing import inputs
+from tbcal.models.london_tracing.model import screening
+from tbcal.models.london_tracing.study import LondonTracing
+
+import tbcal
+from tbcal.folder import read_folder
+from tbcal.report.page import run_page
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    return tbcal.run_study(
+        LondonTracing(), tbcal.Request(draws=800), tmp_path_factory.mktemp("london")
+    )
+
+
+def test_held_out_figures_are_predicted(run):
+    assert run.places["London"].targets["time"].max() == 1
+    ours = run.results.set_index(["scenario", "quantity"])["mean"]
+    assert ours["etb_r2", "icer"] == pytest.approx(57_400, rel=0.1)
+    assert ours["ptb_r2", "icer"] == pytest.approx(19_000, rel=0.1)
+    assert ours["etb", "threshold_r"] == pytest.approx(3.4, rel=0.1)
+    assert run.comparison["ratio"].between(0.97, 1.03).all()
+
+
+def test_the_threshold_is_where_the_icer_crosses_it_and_f_is_guarded(run):
+    problem = LondonTracing().problem(tbcal.Request(targets="published"))
+    p = problem.fixed | run.places["London"].draws.mean().to_dict()
+    r = run.results.set_index(["scenario", "quantity"])["mean"]["etb", "threshold_r"]
+    assert float(screening(p, "etb", r)["icer"]) == pytest.approx(30_000, rel=0.01)
+    with pytest.raises(tbcal.InputError, match=r"no finite sum. Keep r below 4\.\d"):
+        screening(p, "ptb", 5.0)
+
+
+def test_the_printed_sign_of_later_deaths_does_not_fit_table_i():
+    request = tbcal.Request(targets="published", values={"later_deaths_sign": -1.0})
+    fit = tbcal.calibrate(LondonTracing().problem(request), "nelder-mead", starts=1)
+    assert fit.diagnosis.targets["residual"].abs().max() > 5
+
+
+def test_the_tables_add_up_to_the_papers_totals():
+    costs = pd.Series(inputs.unit_costs(0.15))[
+        ["screening", "diagnosis", "prevention", "treatment"]
+    ]
+    assert list(costs) == pytest.approx([244, 497, 852, 1694], rel=0.003)
+    assert [round(inputs.discount_factor(rate), 3) for rate in (0.035, 0.015)] == [0.987, 0.994]
+    assert inputs.lifetime_qalys() == pytest.approx((72.4, 52.1), abs=0.15)
+    assert round(inputs.styblo(1, 0.3 * 365.25), 1) == 6.3
+
+
+def test_exhibits_survive_in_the_folder(run):
+    saved = read_folder(run.folder)
+    assert [e.name for e in saved.exhibits] == [e.name for e in run.exhibits]
+    assert "beside Table L" in run_page(saved)
