@@ -5,6 +5,7 @@ from .calibration import calibrate_places as calibrate_places
 from .comparison import compare as compare
 from .decision.cost_effectiveness import CostEffectiveness as CostEffectiveness
 from .dynamics.compartments import Compartments as Compartments
+from .dynamics.difference import Difference as Difference
 from .dynamics.flows import Flow as Flow
 from .dynamics.layout import Population as Population
 from .dynamics.ode import ODE as ODE

@@ -88,7 +88,15 @@ class Density:
     @cached_property
     def spread(self) -> np.ndarray:
         """The prior's width along each coordinate: its sd, if it is normal there."""
-        low, high = np.quantile(
-            self.draw_prior(1024, np.random.default_rng(0)), [0.16, 0.84], axis=0
-        )
+        low, _, high = self._prior_quantiles
         return np.where(high > low, (high - low) / 2, 1.0)
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The prior's median along each coordinate."""
+        return self._prior_quantiles[1]
+
+    @cached_property
+    def _prior_quantiles(self) -> np.ndarray:
+        points = self.draw_prior(1024, np.random.default_rng(0))
+        return np.quantile(points, [0.1587, 0.5, 0.8413], axis=0)

@@ -1,8 +1,10 @@
 """Run a study into a folder."""
 
 import shlex
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from .calibration import calibrate, check_settings
 from .errors import CalibrationError, InputError
@@ -26,7 +28,7 @@ def set_up(study: Study, request: Request) -> tuple[Problem, Request]:
     request = replace(request, method=method, draws=draws, targets=targets)
     problem = study.problem(request)
     if request.places and "all" not in request.places:
-        problem = problem.at(*request.places)
+        problem = problem.at(*(study.aliases.get(p.casefold(), p) for p in request.places))
     return problem, request
 
 
@@ -45,7 +47,7 @@ def run_study(
     problem, stages = study.prepare(problem, request)
     for name, stage in stages.items():
         stage.save(fit_path(folder, name, "stages"))
-    places = _fit_places(problem, request, folder)
+    places = _fit_places(problem, request, study.options.get(request.method, {}), folder)
     fits = {place: fit for place, fit in places.items() if isinstance(fit, Fit)}
     analysis = study.analyse(problem, fits, request) if fits else Analysis(results={})
     results = results_table(analysis.results)
@@ -84,11 +86,17 @@ def _drawn(exhibit: Exhibit) -> Exhibit:
     return replace(exhibit, content=flat(content) if is_table(content) else as_svg(content))
 
 
-def _fit_places(problem: Problem, request: Request, folder: Path) -> dict[str, Fit | str]:
+def _fit_places(
+    problem: Problem, request: Request, options: Mapping[str, Any], folder: Path
+) -> dict[str, Fit | str]:
     def fit_place(place: str) -> Fit | str:
         try:
             fit = calibrate(
-                problem.at(place), request.method, draws=request.draws or 0, seed=request.seed
+                problem.at(place),
+                request.method,
+                draws=request.draws or 0,
+                seed=request.seed,
+                **options,
             )
         except CalibrationError as error:
             return str(error)

@@ -82,6 +82,14 @@ class _Same:
         return id(self.prior)
 
 
+def median(prior: dist.Distribution) -> float:
+    """The median of a scalar prior."""
+    if type(prior) not in _QUANTILES:
+        return float(np.median(prior.sample(jax.random.key(0), (10_001,))))
+    arguments = {name: float(getattr(prior, name)) for name in prior.arg_constraints}
+    return float(_QUANTILES[type(prior)](0.5, **arguments))
+
+
 def _transform(prior: dist.Distribution) -> transforms.Transform:
     return transforms.IdentityTransform() if prior.support.is_discrete else biject_to(prior.support)
 

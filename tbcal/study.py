@@ -7,6 +7,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpyro.distributions as dist
 import pandas as pd
 
 from .errors import InputError, hint, unknown
@@ -14,7 +15,9 @@ from .exhibit import Exhibit
 from .fit import Fit
 from .problem import Problem
 from .readers.overrides import overridden
+from .readers.priors import parameter_rows
 from .results import Key
+from .space import median
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +66,8 @@ class Study(abc.ABC):
     target_sets: ClassVar[Mapping[str, Path]]  # the first is the default
     method: ClassVar[str] = "imis"
     draws: ClassVar[int] = 2000
+    aliases: ClassVar[Mapping[str, str]] = {}  # other names of places, in lower case
+    options: ClassVar[Mapping[str, Mapping[str, Any]]] = {}  # settings, by method
 
     @abc.abstractmethod
     def problem(self, request: Request) -> Problem:
@@ -79,6 +84,18 @@ class Study(abc.ABC):
     def parameters(self, request: Request, **defaults: Any) -> dict[str, Any]:
         """The parameter table and `defaults`, with the request's own priors and values applied."""
         return overridden(self.parameter_table, defaults, request.priors, request.values)
+
+    def uncalibrated(self, request: Request) -> tuple[dict[str, Any], dict[str, float]]:
+        """The priors whose `role` in the parameter table is `drawn`, and a central value for each.
+
+        A calibration holds them at those values, and scenarios draw them.
+        """
+        values, priors, central = self.parameters(request), {}, {}
+        for name, row in parameter_rows(self.parameter_table).items():
+            if row.text("role") == "drawn" and isinstance(values[name], dist.Distribution):
+                priors[name] = values[name]
+                central[name] = median(values[name])
+        return priors, central
 
     def tables(self) -> dict[str, Path]:
         """The files that a user may edit and pass back, by the name to write each under."""

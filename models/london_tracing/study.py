@@ -2,10 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
-
-import numpyro.distributions as dist
-import pandas as pd
+from typing import ClassVar
 
 from tbcal import Analysis, Fit, InputError, Problem, Request, Study
 
@@ -26,7 +23,7 @@ class LondonTracing(Study):
         """Table I was computed at central values, so the known inputs are held at theirs."""
         if not isinstance(r := self.parameters(request)["r"], int | float) or r < 0:
             raise InputError("`r` must be a number, zero or more.")
-        central = {name: _centre(prior) for name, prior in self._drawn(request).items()}
+        _, central = self.uncalibrated(request)
         places: dict[str, dict] = {"London": {}}
         return Problem(
             MODEL, self.parameters(request), self.targets(request), fixed=central, places=places
@@ -34,7 +31,7 @@ class LondonTracing(Study):
 
     def analyse(self, problem: Problem, fits: Mapping[str, Fit], request: Request) -> Analysis:
         """Tables I, J, L, M and N, and the threshold."""
-        economics = Economics(problem, fits["London"], self._drawn(request), request.seed)
+        economics = Economics(problem, fits["London"], self.uncalibrated(request)[0], request.seed)
         return Analysis(
             results=economics.results(),
             published=table("paper_results"),
@@ -45,13 +42,3 @@ class LondonTracing(Study):
                 "intervals rest in part on assumed uncertainty."
             ],
         )
-
-    def _drawn(self, request: Request) -> dict[str, Any]:
-        roles = pd.read_csv(self.parameter_table, index_col="name")["role"]
-        values = self.parameters(request)
-        names = roles.index[roles == "drawn"]
-        return {name: values[name] for name in names if isinstance(values[name], dist.Distribution)}
-
-
-def _centre(prior: dist.Distribution) -> float:
-    return float(prior.mean if isinstance(prior, dist.Beta | dist.Gamma) else prior.icdf(0.5))

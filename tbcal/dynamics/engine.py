@@ -2,13 +2,14 @@
 
 import abc
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..errors import InputError
 from .field import Dynamics, Field
 from .layout import Population
 from .run import TIME_TOLERANCE, Run
@@ -53,43 +54,68 @@ def step_grid(times: np.ndarray, breaks: np.ndarray, longest: float) -> np.ndarr
     )
 
 
-def march(
-    step: Callable[[Any, Any], Any], start: Any, inputs: Any, rows: np.ndarray
-) -> tuple[Any, Any]:
-    """Apply `step` along `inputs`, and keep the carry after each number of steps in `rows`.
+def require_step(step: float) -> None:
+    """Refuse a step that is not a positive number."""
+    if not 0 < step < math.inf:
+        raise InputError(f"`step` must be a positive length of time, not {step}.")
 
-    The carry is a state and its counters. Also returns the smallest cell seen at any saving point.
-    """
+
+def even_grid(times: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of equal steps, and the number of steps to each of `times`."""
+    rows = np.round((times - times[0]) / step).astype(int)
+    for time in times[np.abs(times[0] + rows * step - times) > TIME_TOLERANCE]:
+        raise InputError(
+            f"The run is read at {time:g}, which is not a whole number of steps of {step:g} from "
+            f"its start, {times[0]:g}."
+        )
+    # Rounded up, so that an input which jumps at the start of a step has jumped.
+    moments = np.round(times[0] + np.arange(rows[-1] + 1) * step, 12)
+    return np.nextafter(moments, np.inf), rows
+
+
+def march(step: Callable[[Any, Any], Any], start: Any, inputs: Any, rows: np.ndarray) -> Any:
+    """Apply `step` along `inputs`, and keep the carry after each number of steps in `rows`."""
     stride = math.gcd(*map(int, rows)) or 1
-    blocks = jax.tree.map(lambda x: x.reshape(-1, stride, *x.shape[1:]), inputs)
+    count = int(rows[-1]) // stride
+    blocks = jax.tree.map(lambda x: x.reshape(count, stride, *x.shape[1:]), inputs)
 
     def block(carry: Any, block_inputs: Any) -> tuple[Any, Any]:
-        carry, _ = jax.lax.scan(lambda c, x: (step(c, x), None), carry, block_inputs)
-        return carry, (carry, smallest(carry[0]))
-
-    _, (saved, lowest) = jax.lax.scan(block, start, blocks)
+        carry, _ = jax.lax.scan(lambda c, x: (step(c, x), None), carry, block_inputs, stride)
+        return carry, carry
 
     def keep(first: Any, rest: Any) -> Any:
         return jnp.concatenate([first[None], rest[rows[1:] // stride - 1]])
 
-    return jax.tree.map(keep, start, saved), jnp.min(lowest, initial=smallest(start[0]))
+    return jax.tree.map(keep, start, jax.lax.scan(block, start, blocks, count)[1])
 
 
-def smallest(state: Iterable[Any]) -> Any:
-    """The least cell of a state; NaN if any is."""
-    first, *others = (jnp.min(jax.lax.stop_gradient(part)) for part in state)
-    for other in others:
-        first = jnp.minimum(first, other)
-    return first
+def lower(lowest: Mapping[str, Any], state: Iterable[Any]) -> dict[str, Any]:
+    """A running minimum over a state's arrays: one array for each shape, compared cell by cell."""
+    found = dict(lowest)
+    for part in state:
+        shape = str(jnp.shape(part))
+        found[shape] = jnp.minimum(found.get(shape, 0.0), jax.lax.stop_gradient(part))
+    return found
 
 
 def finish(
-    field: Field, initial: Population, times: np.ndarray, saved: Any, lowest: Any, ok: Any = True
+    field: Field,
+    initial: Population,
+    times: np.ndarray,
+    saved: Any,
+    ok: Any = True,
+    slack: float = NEGATIVE_SHARE,
+    lowest: Mapping[str, Any] | None = None,
 ) -> Run:
-    """Wrap saved states and counters as a run, which is NaN throughout if the solve failed."""
+    """Wrap saved states and counters as a run, which is NaN throughout if the solve failed.
+
+    `lowest` is the minimum that the engine saw between the saved states.
+    """
     state, counters = saved
     size = jnp.maximum(*(sum(jnp.sum(part[row]) for part in state) for row in (0, -1)))
-    ok = ok & jnp.isfinite(size) & (lowest >= -NEGATIVE_SHARE * size)
+    ok = ok & jnp.isfinite(size)
+    for least in [*lower({}, state).values(), *(lowest or {}).values()]:
+        ok = ok & jnp.all(least >= -slack * size)
     people, counters = jax.tree.map(
         lambda array: jnp.where(ok, array, jnp.nan), (field.people(state), counters)
     )

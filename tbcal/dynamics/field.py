@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .flows import Flow, Route, expected_moves, net_change, resolve, tally_moves
+from .flows import Flow, Route, arrivals, exit_rates, expected_moves, resolve, tally_moves
 from .layout import Layout, Population
 from .series import recording_breaks
+from .staging import Staged
 from .tally import Tally
 from .unroll import UNKNOWN, Unrolled, is_zero, join, pack, split
 
@@ -32,9 +33,10 @@ class Dynamics:
     counters: Counters | None
     params: Params
 
-    def routes(self, time: Any, people: Mapping[str, Any]) -> list[Route]:
+    def routes(self, time: Any, people: Mapping[str, Any], pooled: bool = True) -> list[Route]:
         """The flows at one moment."""
-        return resolve(self.flows(time, self.layout.tally(people), self.params), self.layout)
+        flows = self.flows(time, self.layout.tally(people), self.params)
+        return resolve(flows, self.layout, people if pooled else None)
 
     def count(
         self, time: Any, people: Mapping[str, Any], routes: Sequence[Route], moves: Sequence[Any]
@@ -50,7 +52,9 @@ class Dynamics:
         """The rate of change of every compartment and every counter."""
         routes = self.routes(time, people)
         moves = expected_moves(routes, self.layout, people)
-        return net_change(routes, moves, self.layout), self.count(time, people, routes, moves)
+        entering, leaving = arrivals(routes, moves, self.layout), exit_rates(routes, self.layout)
+        change = {name: entering[name] - leaving[name] * people[name] for name in entering}
+        return change, self.count(time, people, routes, moves)
 
 
 class Field:
@@ -73,7 +77,7 @@ class Field:
         self._outputs: Any = jax.tree.structure(outputs)
         self.zero_counters = {name: jnp.zeros(rate.shape) for name, rate in outputs[1].items()}
         self.occupied = self._layout.mask(self._names)
-        self._unrolled = None
+        self._traced, self._unrolled = traced, None
         cells = sum(mask.size for mask in self.occupied.values())
         if among is not None or cells <= MAX_UNROLLED_CELLS:
             self._unrolled = Unrolled(traced, math.prod(self._layout.strata.shape))
@@ -89,6 +93,23 @@ class Field:
         change, counters = self._rates(time, state)
         parts = [part for name in self._names for part in self._parts(name, change[name])]
         return parts, {name: join(rate) for name, rate in counters.items()}
+
+    @property
+    def is_unrolled(self) -> bool:
+        """Whether the state is single cells."""
+        return self._unrolled is not None
+
+    def staged(self) -> tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]:
+        """This function in two: from a time to a moment, and from that and a state to the rates."""
+        if self._unrolled is not None:
+            return jnp.asarray, self
+        staged = Staged(self._traced)
+
+        def rates(moment: Any, state: Sequence[Any]) -> tuple[list[Any], dict[str, Any]]:
+            change, counters = self._outputs.unflatten(staged(moment, state))
+            return [change[name] for name in self._names], counters
+
+        return staged.moment, rates
 
     def leak(self, time: Any, state: Sequence[Any]) -> Any:
         """The flow of people into cells that are not part of the state."""

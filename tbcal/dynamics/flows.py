@@ -1,14 +1,16 @@
 """Flows as they are declared, and as routes between single compartments."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from ..errors import InputError
 from .layout import Layout, Where
-from .strata import Frame, Labels, Selection, as_names, as_selection, frame_shape
+from .strata import Frame, Labels, Selection, as_names, as_selection, frame_shape, merge, take
 from .tally import Tally
 
 
@@ -20,12 +22,16 @@ class Flow:
     `rate` is a number of people; with `target=None` they leave. People keep their compartment and
     strata except where `target` names others. Flows are counted under their `name`, which several
     may share; a flow may also have several names.
+
+    `redraw` names a stratum that people do not keep, such as the strain in a superinfection. `rate`
+    then varies by the label that they arrive in.
     """
 
     source: Where | None
     target: Where | None
     rate: Any
     name: Labels = ()
+    redraw: str | None = None
 
 
 @dataclass(frozen=True)
@@ -41,8 +47,14 @@ class Route:
     names: tuple[str, ...]
 
 
-def resolve(flows: Iterable[Flow], layout: Layout) -> list[Route]:
-    """Expand flows over their compartments, and check that each makes sense."""
+def resolve(
+    flows: Iterable[Flow], layout: Layout, people: Mapping[str, Any] | None = None
+) -> list[Route]:
+    """Expand flows over their compartments, and check that each makes sense.
+
+    Given `people`, a flow that redraws a stratum becomes a departure and a pooled arrival, which is
+    far cheaper than a route for each label, and the same in expectation.
+    """
     nowhere: Frame = (None,) * len(layout.strata.shape)
     routes = []
     for flow in flows:
@@ -57,7 +69,11 @@ def resolve(flows: Iterable[Flow], layout: Layout) -> list[Route]:
             ends = [(*end, None, nowhere) for end in layout.select(flow.source)]
         else:
             ends = list(_pair(layout.select(flow.source), as_selection(flow.target), layout))
-        routes += [_route(flow, layout, *end) for end in ends]
+        for end in ends:
+            if flow.redraw is None:
+                routes.append(_route(flow, layout, *end))
+            else:
+                routes += _redrawn(flow, layout, people, *end)
     return routes
 
 
@@ -103,6 +119,49 @@ def _route(
     return Route(source, origin, target, end, frame, rate, as_names(flow.name))
 
 
+def _redrawn(
+    flow: Flow,
+    layout: Layout,
+    people: Mapping[str, Any] | None,
+    source: str | None,
+    origin: Frame,
+    target: str | None,
+    end: Frame,
+) -> list[Route]:
+    strata = layout.strata
+    axis = strata.axis(flow.redraw or "")
+    rate, size = strata.conform(flow.rate, "The rate"), strata.shape[axis]
+    if (
+        source is None
+        or target is None
+        or not (origin[axis] and end[axis])
+        or rate.shape[axis] != size
+    ):
+        raise InputError(
+            f"To redraw {flow.redraw}, a flow's source and target must both have it, and its rate "
+            "must vary by it."
+        )
+
+    def with_labels(frame: Frame, labels: tuple[int, ...]) -> Frame:
+        return tuple(labels if i == axis else own for i, own in enumerate(frame, -len(frame)))
+
+    if people is None:
+        parts = (
+            (replace(flow, rate=take(rate, axis, [i])), with_labels(end, (i,))) for i in range(size)
+        )
+        return [_route(part, layout, source, origin, target, frame) for part, frame in parts]
+    nowhere, everywhere = (None,) * len(origin), tuple(range(size))
+    leaving = replace(flow, rate=rate.sum(axis, keepdims=True), name=())
+    arrival = _route(
+        flow, layout, source, with_labels(origin, everywhere), target, with_labels(end, everywhere)
+    )
+    pooled = strata.gather(people[source], origin).sum(axis, keepdims=True)
+    return [
+        _route(leaving, layout, source, origin, None, nowhere),
+        replace(arrival, source=None, rate=arrival.rate * pooled),
+    ]
+
+
 def expected_moves(routes: Sequence[Route], layout: Layout, people: Mapping[str, Any]) -> list[Any]:
     """How many people take each route, per unit of time."""
     return [
@@ -113,15 +172,38 @@ def expected_moves(routes: Sequence[Route], layout: Layout, people: Mapping[str,
     ]
 
 
-def net_change(routes: Sequence[Route], moves: Sequence[Any], layout: Layout) -> dict[str, Any]:
-    """Arrivals less departures in each compartment."""
-    change = {name: jnp.zeros(shape) for name, shape in layout.shapes.items()}
+def arrivals(routes: Sequence[Route], moves: Sequence[Any], layout: Layout) -> dict[str, Any]:
+    """The people who enter each compartment. Those bound for one place are added first."""
+    bound: dict[tuple[str, Frame], Any] = {}
     for route, moved in zip(routes, moves, strict=True):
-        if route.source is not None:
-            change[route.source] -= layout.strata.scatter(moved, route.source_frame)
         if route.target is not None:
-            change[route.target] += layout.strata.scatter(moved, route.target_frame)
-    return change
+            key = (route.target, route.target_frame)
+            bound[key] = bound.get(key, 0.0) + merge(moved, route.target_frame)
+    totals = {name: jnp.zeros(shape) for name, shape in layout.shapes.items()}
+    for (name, frame), people in bound.items():
+        totals[name] += layout.strata.scatter(people, frame)
+    return totals
+
+
+def exit_rates(routes: Sequence[Route], layout: Layout) -> dict[str, Any]:
+    """The total rate of leaving each compartment. Rates are summed while they are small."""
+    groups: dict[str, dict[tuple[int, ...], Any]] = {name: {} for name in layout.shapes}
+    for route in routes:
+        if route.source is not None:
+            whole = layout.frames[route.source]
+            rate = merge(route.rate, route.source_frame)
+            # Along a stratum that is selected whole, a rate that does not vary can stay one cell.
+            frame = tuple(
+                None if labels == every and size == 1 else labels
+                for labels, every, size in zip(route.source_frame, whole, rate.shape, strict=True)
+            )
+            xp: Any = np if isinstance(rate, np.ndarray) else jnp
+            rate = layout.strata.scatter(xp.broadcast_to(rate, frame_shape(frame)), frame)
+            group = groups[route.source]
+            group[rate.shape] = group.get(rate.shape, 0.0) + rate
+    return {
+        name: sum(group[s] for s in sorted(group, key=math.prod)) for name, group in groups.items()
+    }
 
 
 def tally_moves(routes: Sequence[Route], moves: Sequence[Any], layout: Layout) -> Tally:

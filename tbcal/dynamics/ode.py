@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..errors import InputError, require_count
 from ..running import tracing_forward
-from .engine import Engine, finish, interior, march, smallest, step_grid
+from .engine import Engine, finish, interior, march, step_grid
 from .field import Dynamics, Field
 from .layout import Population
 from .run import Run
@@ -53,9 +53,9 @@ class ODE(Engine):
         if self.step is None and len(times) > 1:
             return finish(field, initial, times, *self._adaptive(field, times, stops))
         grid = step_grid(times, stops, self.step or 1.0)
-        return finish(field, initial, times, *_runge_kutta(field, times, grid))
+        return finish(field, initial, times, _runge_kutta(field, times, grid))
 
-    def _adaptive(self, field: Field, times: np.ndarray, stops: np.ndarray) -> tuple[Any, Any, Any]:
+    def _adaptive(self, field: Field, times: np.ndarray, stops: np.ndarray) -> tuple[Any, Any]:
         import diffrax  # slow to import, and a fixed step does without it
 
         start, unravel = ravel_pytree((field.start, field.zero_counters))
@@ -88,10 +88,10 @@ class ODE(Engine):
             throw=False,
         )
         saved = jax.vmap(unravel)(solution.ys * size)
-        return saved, smallest(saved[0]), solution.result == diffrax.RESULTS.successful
+        return saved, solution.result == diffrax.RESULTS.successful
 
 
-def _runge_kutta(field: Field, times: np.ndarray, grid: np.ndarray) -> tuple[Any, Any]:
+def _runge_kutta(field: Field, times: np.ndarray, grid: np.ndarray) -> Any:
     begin, end = grid[:-1], grid[1:]
     middle, length = (begin + end) / 2, (end - begin)[:, None]
     # Just inside each step, so that an input which jumps at its ends is read on the right side.

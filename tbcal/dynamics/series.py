@@ -55,12 +55,20 @@ class TimeSeries(eqx.Module):
             found.update(self.times)
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
         last = len(self.times) - 1
-        index = jnp.sum(times[1:] <= jnp.asarray(time)[..., None], axis=-1)
+        index = self._interval(jnp.asarray(time, float))
         if self.kind == "step" or last == 0:
             return values[index]
         index = jnp.minimum(index, last - 1)
         share = jnp.clip((time - times[index]) / (times[index + 1] - times[index]), 0, 1)
         return values[index] + share * (values[index + 1] - values[index])
+
+    def _interval(self, time: jax.Array) -> jax.Array:
+        """The position of the last time that is not after `time`; zero before the first."""
+        times, gaps = jnp.asarray(self.times), np.diff(self.times)
+        if len(gaps) < 8 or np.ptp(gaps) > 1e-9 * gaps[0]:
+            return jnp.sum(times[1:] <= time[..., None], axis=-1)
+        nearest = jnp.clip((time - self.times[0]) / gaps[0] + 0.5, 1, len(gaps)).astype(int)
+        return nearest - (time < times[nearest])
 
 
 @contextmanager

@@ -131,9 +131,8 @@ class Strata:
 
     def scatter(self, array: Any, frame: Frame) -> Any:
         """The reverse of `gather`: zeros elsewhere, and a sum where labels merge into one."""
+        array = merge(array, frame)
         for axis, labels in enumerate(frame, -len(frame)):
-            if array.shape[axis] > (1 if labels is None else len(labels)):
-                array = array.sum(axis, keepdims=True)
             if labels is not None:
                 array = _place(array, axis, labels, self.shape[axis])
         return array
@@ -142,6 +141,13 @@ class Strata:
 def frame_shape(frame: Frame) -> tuple[int, ...]:
     """The shape of an array that covers `frame`."""
     return tuple(1 if labels is None else len(labels) for labels in frame)
+
+
+def merge(array: Any, frame: Frame) -> Any:
+    """Sum an array along each stratum in which it has more labels than `frame`."""
+    sizes = enumerate(frame_shape(frame), -len(frame))
+    axes = tuple(axis for axis, size in sizes if array.shape[axis] > size)
+    return array.sum(axes, keepdims=True) if axes else array
 
 
 def take(array: Any, axis: int, positions: Sequence[int]) -> Any:

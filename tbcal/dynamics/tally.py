@@ -36,25 +36,27 @@ class Tally:
         strata = self._strata
         wanted = {strata.axis(name): strata.indices(name, v) for name, v in labels.items()}
         kept = {strata.axis(name): name for name in as_names(keep)}
-        terms, leading = [], ()
+        alike: dict[Frame, Any] = {}  # added before they are summed over, which is much faster
         for name in names or self._parts:
             for array, frame in self._lookup(name):
-                leading = array.shape[: array.ndim - len(frame)]
-                part = _filter(array, frame, wanted)
-                if part is None:
-                    continue
-                array, frame = part
                 for axis, stratum in kept.items():
                     if frame[axis] is None:
                         raise InputError(f"Cannot keep {stratum}: {name!r} has no such stratum.")
-                if weights is not None:
-                    array = array * strata.restrict(weights, frame, "`weights`")
-                axes = range(-len(frame), 0)
-                if kept:
-                    target = tuple(frame[axis] if axis in kept else None for axis in axes)
-                    terms.append(strata.scatter(array, target))
-                else:
-                    terms.append(array.sum(tuple(axes)) if frame else array)
+                alike[frame] = alike[frame] + array if frame in alike else array
+        terms, leading = [], ()
+        for frame, array in alike.items():
+            leading = array.shape[: array.ndim - len(frame)]
+            if (part := _filter(array, frame, wanted)) is None:
+                continue
+            array, frame = part
+            if weights is not None:
+                array = array * strata.restrict(weights, frame, "`weights`")
+            axes = range(-len(frame), 0)
+            if kept:
+                target = tuple(frame[axis] if axis in kept else None for axis in axes)
+                terms.append(strata.scatter(array, target))
+            else:
+                terms.append(array.sum(tuple(axes)) if frame else array)
         if terms:
             return sum(terms[1:], terms[0])
         sizes = [

@@ -31,7 +31,7 @@ _CONSTANT: dict[str, Callable[..., Any]] = {
     "eq": np.equal,
     "convert_element_type": lambda value: value,
 }
-_ELEMENTWISE = {
+ELEMENTWISE = {
     *_CONSTANT,
     *("div", "pow", "integer_pow", "square", "sqrt", "abs", "exp", "expm1", "log", "log1p"),
     *("logistic", "tanh", "select_n", "ne", "and", "or", "not"),
@@ -127,10 +127,10 @@ class Unrolled:
         values = self._known | dict(zip(self._jaxpr.invars, arguments, strict=True))
         for equation in self._varying:
             self._apply(equation, values, dry)
-        return [_cells(_read(values, v), dry) for v in self._jaxpr.outvars]
+        return [_cells(read(values, v), dry) for v in self._jaxpr.outvars]
 
     def _apply(self, equation: Any, values: dict[Any, Any], dry: bool) -> None:
-        inputs = [_read(values, v) for v in equation.invars]
+        inputs = [read(values, v) for v in equation.invars]
         variables = (*equation.invars, *equation.outvars)
         outputs = None
         if all(0 < v.aval.size <= self._limit and _is_numeric(v.aval) for v in variables):
@@ -138,7 +138,7 @@ class Unrolled:
         if outputs is None and dry:
             outputs = [np.broadcast_to(pack([UNKNOWN], ()), v.aval.shape) for v in equation.outvars]
         elif outputs is None:
-            result = _bind(equation, [join(value) for value in inputs])
+            result = bind(equation, [join(value) for value in inputs])
             outputs = result if equation.primitive.multiple_results else [result]
         values.update(zip(equation.outvars, outputs, strict=True))
 
@@ -150,8 +150,8 @@ class Unrolled:
             values.update(zip(inner.jaxpr.invars, inputs, strict=True))
             for step in inner.jaxpr.eqns:
                 self._apply(step, values, dry)
-            return [_read(values, v) for v in inner.jaxpr.outvars]
-        if name not in _REARRANGE and name not in _ELEMENTWISE and name != "reduce_sum":
+            return [read(values, v) for v in inner.jaxpr.outvars]
+        if name not in _REARRANGE and name not in ELEMENTWISE and name != "reduce_sum":
             return None
         cells = [_cells(value, dry) for value in inputs]
         if name in _REARRANGE:
@@ -162,7 +162,7 @@ class Unrolled:
             rows = np.moveaxis(cells[0], axes, range(-len(axes), 0)).reshape(output.size, -1)
             add = functools.partial(_scalar, "add", output.dtype, None if dry else jax.lax.add)
             return [pack([functools.reduce(add, row) for row in rows], output.shape)]
-        compute = None if dry else lambda *operands: _bind(equation, operands)
+        compute = None if dry else lambda *operands: bind(equation, operands)
         done: dict[tuple[int, ...], Any] = {}  # a broadcast repeats its operands
         results = []
         for operands in zip(*(np.broadcast_to(c, output.shape).flat for c in cells), strict=True):
@@ -204,12 +204,14 @@ def _is_numeric(aval: Any) -> bool:
     return isinstance(aval.dtype, np.dtype)  # not so for random keys
 
 
-def _read(values: dict[Any, Any], variable: Any) -> Any:
+def read(values: dict[Any, Any], variable: Any) -> Any:
+    """The value of a traced variable or literal."""
     dtype = variable.aval.dtype
     if isinstance(variable, core.Literal):
         return np.asarray(variable.val, dtype)
     return values[variable]
 
 
-def _bind(equation: Any, operands: Sequence[Any]) -> Any:
+def bind(equation: Any, operands: Sequence[Any]) -> Any:
+    """Apply a traced operation."""
     return equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))

@@ -141,6 +141,8 @@ def heat_map(
     figure, (axes,) = panels(1, size=(max(0.78 * columns, 3.2), 0.42 * rows))
     mesh = axes.pcolormesh(values.to_numpy(float), cmap="viridis")
     for (row, column), value in np.ndenumerate(values.to_numpy(float)):
+        if np.isnan(value):
+            continue
         text = as_text(float(f"{value:.3g}"))
         if intervals is not None:
             text += "\n{:.3g} to {:.3g}".format(*(end.iloc[row, column] for end in intervals))

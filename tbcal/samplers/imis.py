@@ -6,13 +6,14 @@ import numpy as np
 from scipy.special import softmax
 
 from ..density import Density
-from ..errors import InputError, require_count
+from ..errors import require_count, unknown
 from ..progress import progress
-from .modes import Gradient, climb, covariance_at, distance, finite_differences
+from .modes import climb, covariance_at, distance, finite_differences
+from .moments import fit_normal, temper
 from .sample import Sample
 from .weights import ample_ess, is_ample, require_any, resample, summarise
 
-_MOST_FOR_DIFFERENCES = 15  # beyond this many parameters, compiling a gradient pays
+MOST_FOR_LOCAL = 15  # with more parameters, no draw has near neighbours
 
 
 class _Mixture:
@@ -31,6 +32,12 @@ class _Mixture:
         with np.errstate(invalid="ignore"):
             ratio = self._prior + self._likelihood - self._proposal + math.log(len(self.points))
         return np.where(np.isnan(ratio), -np.inf, ratio)
+
+    def flattened(self) -> np.ndarray:
+        """Weights even enough to fit a component to: the likelihood is tempered if it must be."""
+        with np.errstate(invalid="ignore"):
+            base = np.nan_to_num(self._prior - self._proposal, nan=-np.inf, neginf=-np.inf)
+        return temper(base, self._likelihood, 4 * self._density.size)
 
     def add(self, centre: np.ndarray, covariance: np.ndarray, size: int) -> None:
         """Draw `size` points from a new component."""
@@ -62,7 +69,8 @@ def imis(
     *,
     initial: int | None = None,
     increment: int | None = None,
-    starts: int = 3,
+    starts: int | None = None,
+    components: str | None = None,
     ess: int | None = None,
     max_iterations: int = 200,
 ) -> Sample:
@@ -70,8 +78,17 @@ def imis(
 
     First, `starts` optimisations each add a component at a mode. It stops when the paper's rule is
     met (a resample is expected to be 1 - 1/e distinct), the ESS reaches `ess` and Pareto k is low.
+
+    With `components="global"`, the default for many parameters, each component is instead fitted to
+    all the weighted draws, and there is no optimisation unless `starts` asks for it.
     """
-    initial = min(max(1000 * density.size, 2000), 20_000) if initial is None else initial
+    components = components or ("local" if density.size <= MOST_FOR_LOCAL else "global")
+    if components not in ("local", "global"):
+        raise unknown("kind of components", components, ["local", "global"])
+    local = components == "local"
+    starts = 3 * local if starts is None else starts
+    if initial is None:
+        initial = min(max(1000 * density.size, 2000), 20_000) if local else 4096
     increment = min(max(100 * density.size, 256), 2048) if increment is None else increment
     goal = ample_ess(draws) if ess is None else ess
     require_count("initial", initial, density.size + 2)
@@ -99,7 +116,10 @@ def imis(
         for _ in range(max_iterations):
             if done:
                 break
-            mixture.add(*_around_heaviest(mixture, density.spread, increment), increment)
+            if local:
+                mixture.add(*_around_heaviest(mixture, density.spread, increment), increment)
+            else:
+                mixture.add(*fit_normal(mixture.points, mixture.flattened(), density), increment)
             done = finished()
     stopped = (
         f"IMIS reached its limit of {max_iterations} iterations before its stopping rule was met. "
@@ -110,7 +130,7 @@ def imis(
 
 def _add_modes(mixture: _Mixture, density: Density, starts: int, size: int) -> None:
     """The optimisation stage: climb from the heaviest draws, away from modes already found."""
-    gradient = _gradient(density)
+    gradient = finite_differences(density)
     points, log_weights = mixture.points, mixture.log_weights
     crowd = len(points) // starts
     found: list[tuple[np.ndarray, np.ndarray]] = []
@@ -123,16 +143,6 @@ def _add_modes(mixture: _Mixture, density: Density, starts: int, size: int) -> N
             mixture.add(*found[-1], size)
         farther = np.argsort(distance(points, mode, np.diag(density.spread**2)))[crowd:]
         points, log_weights = points[farther], log_weights[farther]
-
-
-def _gradient(density: Density) -> Gradient:
-    if density.size > _MOST_FOR_DIFFERENCES:
-        try:
-            _ = density.forward
-            return density.value_and_gradient
-        except InputError:
-            pass
-    return finite_differences(density)
 
 
 def _around_heaviest(

@@ -1,0 +1,50 @@
+"""The study: five countries, each calibrated on its own."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+from tbcal import Analysis, Fit, Problem, Request, Study
+
+from . import inputs
+from .analysis import Projections
+from .model import MODEL
+
+
+class Xpert(Study):
+    """Menzies et al., PLoS Med 2012; 9: e1001347."""
+
+    title = "Xpert MTB/RIF in five countries of southern Africa (Menzies 2012)"
+    parameter_table = Path(__file__).with_name("parameters.csv")
+    target_sets: ClassVar = {"observed": inputs.TABLES / "observed.csv"}
+    aliases: ClassVar = {"swaziland": "Eswatini"}
+    draws = 600
+    options: ClassVar = {
+        "sir": {"samples": 20_000},  # the paper's procedure
+        "imis": {"ess": 500, "max_iterations": 60},
+        "nuts": {"warmup": 100, "starts": 2},
+    }
+
+    def parameters(self, request: Request, **defaults: Any) -> dict[str, Any]:
+        """The table, and how case detection becomes a rate of attendance."""
+        return super().parameters(request, attendance_formula="rate", **defaults)
+
+    def problem(self, request: Request) -> Problem:
+        """Parameters that cannot affect the past are held at their medians."""
+        values = self.parameters(request) | self.uncalibrated(request)[1]
+        formula = str(values.pop("attendance_formula"))
+        places = {country: inputs.series(country, formula) for country in inputs.COUNTRIES}
+        return Problem(MODEL, values, self.targets(request), places=places)
+
+    def analyse(self, problem: Problem, fits: Mapping[str, Fit], request: Request) -> Analysis:
+        """Section 5, and the main results."""
+        projections = Projections(problem, fits, self.uncalibrated(request)[0], request.seed)
+        results, exhibits = projections.report()
+        published = inputs.table("paper_results")
+        if len(fits) < len(inputs.COUNTRIES):
+            published = published[published["place"] != "all"]
+        notes = [
+            "The paper's country series were not published. Public stand-ins take their place, and "
+            "nothing was fitted to the paper's results."
+        ]
+        return Analysis(results=results, published=published, exhibits=exhibits, notes=notes)
