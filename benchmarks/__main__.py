@@ -1,4 +1,4 @@
-"""Time each contender on the Malawi equations, and print a Markdown table."""
+"""Time each contender on the Malawi equations, then the other models, as Markdown tables."""
 
 import argparse
 import json
@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ CONTENDERS = {  # name: module, environment variables
     "c": ("with_c", {"LANES": "1"}),
     "c-vector": ("with_c", {"LANES": "8"}),
 }
+MODELS = ("xpert", "cape_town", "clinics")  # modules that print their own tables
 TIMINGS = ("single", "batch", "gradient")
 COLUMNS = (
     *("Contender", "Single, µs", "In a batch, µs", "Gradient, µs", "Compile, s"),
@@ -66,17 +68,21 @@ def summer_python() -> Path:
     return python
 
 
+def pin(cores: int) -> Callable[[], None] | None:
+    """What a child process calls to keep to the last `cores`, where the system allows it."""
+    if not hasattr(os, "sched_setaffinity"):
+        return None
+    return partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[-cores:])
+
+
 def contend(name: str, cores: int) -> Result:
     """Run one contender in a process of its own, on the same cores as the others."""
     print(f"Timing {name}", file=sys.stderr)
     module, variables = CONTENDERS[name]
-    pin = None
-    if hasattr(os, "sched_setaffinity"):
-        pin = partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[-cores:])
     try:
         python = summer_python() if module == "with_summer" else sys.executable
         command = (python, "-m", f"benchmarks.{module}", str(cores))
-        output = call(*command, env=os.environ | variables, preexec_fn=pin)
+        output = call(*command, env=os.environ | variables, preexec_fn=pin(cores))
     except OSError as error:
         return {"failure": str(error)}
     return json.loads(output.splitlines()[-1])
@@ -158,7 +164,7 @@ def processor() -> str:
 
 def main() -> None:
     """The command line."""
-    names = [*CONTENDERS, "study"]
+    names = [*CONTENDERS, *MODELS, "study"]
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", action="append", choices=names, help="repeat to give several")
@@ -170,6 +176,10 @@ def main() -> None:
     print(f"{processor()}, {available} cores; Python {platform.python_version()}\n")
     if contenders := [name for name in CONTENDERS if name in chosen]:
         compare(contenders, options.cores)
+    for name in MODELS:
+        if name in chosen:
+            print(f"Timing {name}", file=sys.stderr)
+            print(call(sys.executable, "-m", f"benchmarks.{name}", preexec_fn=pin(options.cores)))
     if "study" in chosen:
         print(f"\n`tbcal run malawi-ipt`: {study()}")
 

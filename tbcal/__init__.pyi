@@ -2,12 +2,15 @@ from . import decision as decision
 from . import plots as plots
 from .calibration import calibrate as calibrate
 from .calibration import calibrate_places as calibrate_places
+from .calibration import particle_likelihood as particle_likelihood
 from .comparison import compare as compare
 from .decision.cost_effectiveness import CostEffectiveness as CostEffectiveness
+from .dynamics.binomial import binomial as binomial
 from .dynamics.compartments import Compartments as Compartments
 from .dynamics.difference import Difference as Difference
 from .dynamics.flows import Flow as Flow
 from .dynamics.layout import Population as Population
+from .dynamics.multinomial import Multinomial as Multinomial
 from .dynamics.ode import ODE as ODE
 from .dynamics.run import Run as Run
 from .dynamics.series import TimeSeries as TimeSeries

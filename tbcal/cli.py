@@ -45,7 +45,7 @@ def run(
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="Fix a parameter; repeatable."),
     ] = None,
-    method: Annotated[str, typer.Option(help="sir, imis or nuts; else the study's own.")] = "",
+    method: Annotated[str, typer.Option(help="sir, imis, nuts or twin; else the study's.")] = "",
     draws: Annotated[int | None, typer.Option(help="Posterior draws for each place.")] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same results.")] = 0,
     out: Annotated[Path | None, typer.Option(help="A new folder; else under results/.")] = None,

@@ -2,14 +2,18 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from .errors import InputError
+from .model import Model, new_seeds
 from .parallel import in_batches, isolating
+from .particles import filter_rows
 from .posterior import Posterior
 
 # Forward mode costs one pass a parameter, and reverse mode about as much as this many.
@@ -29,10 +33,20 @@ def _value_and_gradient(posterior: Posterior, point: Any, forward: bool, jacobia
 class Density:
     """An unnormalised posterior over unconstrained points."""
 
-    def __init__(self, posterior: Posterior, batch: int, gradient: str = "auto") -> None:
+    def __init__(
+        self,
+        posterior: Posterior,
+        batch: int,
+        gradient: str = "auto",
+        twin: Model | None = None,
+        power: float = 1.0,
+    ) -> None:
         self.pure = jax.device_put(posterior)
         self.size = posterior.space.size
         self.draw_prior = posterior.space.draw
+        self.with_noise = posterior.space.with_noise
+        self.stochastic = bool(posterior.space.noise)
+        self._twin, self._power = twin, power
         self.runs = 0
         self.failures = 0
         self._batch, self._gradient = batch, gradient
@@ -57,7 +71,40 @@ class Density:
         failed = np.isnan(likelihood)
         self.count(len(points), failed.sum())
         prior = np.nan_to_num(prior + jacobian * stretch, nan=-np.inf, neginf=-np.inf)
-        return prior, np.where(failed, -np.inf, likelihood)
+        return prior, np.where(
+            failed | (likelihood == -np.inf), -np.inf, self._power * np.nan_to_num(likelihood)
+        )
+
+    def twin(self, power: float) -> "Density":
+        """The deterministic twin's density, with its likelihood raised to `power`.
+
+        It ignores feasible ranges, which a random run may meet where its twin does not.
+        """
+        assert self._twin is not None
+        unbounded = np.full(self.pure.observations.lower.shape, np.nan)
+        seen = eqx.tree_at(lambda o: (o.lower, o.upper), self.pure.observations, (unbounded,) * 2)
+        posterior = replace(
+            self.pure,
+            simulate=self._twin.simulate,
+            space=self.pure.space.quiet(),
+            observations=seen,
+        )
+        return Density(posterior, self._twin.batch, self._twin.gradient, power=power)
+
+    def filter(
+        self,
+        points: np.ndarray,
+        particles: int,
+        rng: np.random.Generator,
+        advance: Callable[[int], None],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A particle filter's log likelihood at each point, and the seeds of one trajectory."""
+        free, seeds = self.pure.space.values_by_row(points), new_seeds(rng, len(points))
+        likelihood, paths, failures = filter_rows(
+            self.pure, free, seeds, particles, self._batch, advance
+        )
+        self.count(len(points) * particles, failures.sum())
+        return likelihood, paths
 
     def value_and_gradient(
         self, point: np.ndarray, jacobian: bool = True
@@ -98,5 +145,5 @@ class Density:
 
     @cached_property
     def _prior_quantiles(self) -> np.ndarray:
-        points = self.draw_prior(1024, np.random.default_rng(0))
+        points = self.draw_prior(1024, np.random.default_rng(0))[:, : self.size]
         return np.quantile(points, [0.1587, 0.5, 0.8413], axis=0)

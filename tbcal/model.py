@@ -1,10 +1,11 @@
 """A model: a JAX function from parameters to named outputs."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,6 +15,7 @@ from .running import Fixed, Simulate, as_arrays, run_rows
 
 # A stochastic model's key travels as one more parameter: a whole number that a float holds exactly.
 SEED = "seed"
+PATH = "path"  # a stepwise model has a seed for its start and one for each step
 _GRADIENTS = ("auto", "forward", "reverse")
 
 
@@ -33,12 +35,40 @@ def new_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
     return rng.integers(2**52, size=count).astype(float)
 
 
+def key_from(seed: Any) -> jax.Array:
+    """The random key that a seed stands for."""
+    return jax.random.key(jnp.asarray(seed).astype(int))
+
+
 @dataclass(frozen=True)
 class _Seeded:
     simulate: Simulate
 
     def __call__(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
-        return self.simulate(params, jax.random.key(jax.numpy.asarray(params[SEED]).astype(int)))
+        return self.simulate(params, key_from(params[SEED]))
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A model as a start and a step. Called, it runs them through all its times."""
+
+    start: Callable[..., Any]
+    advance: Callable[..., tuple[Any, Mapping[str, Any]]]
+    times: tuple[float, ...]
+    stochastic: bool
+
+    def run(self, params: Mapping[str, Any]) -> tuple[Any, Mapping[str, Any]]:
+        """The last state, and the outputs."""
+        keys = jax.vmap(key_from)(params[PATH]) if self.stochastic else None
+        first, rest = (None, None) if keys is None else (keys[0], keys[1:])
+
+        def step(state: Any, inputs: Any) -> Any:
+            return self.advance(state, inputs[0], params, inputs[1])
+
+        return jax.lax.scan(step, self.start(params, first), (jnp.asarray(self.times), rest))
+
+    def __call__(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
+        return self.run(params)[1]
 
 
 class Model:
@@ -48,6 +78,7 @@ class Model:
 
     Args:
         stochastic: the function is `simulate(params, key)`, with a `jax.random` key.
+        twin: a deterministic model with the same parameters and outputs, to guide the sampler.
         units: the unit of each output and parameter, for plots and tables.
         reference: a slower, more accurate `simulate`. Fits then measure the numerical error.
         batch: how many runs are computed together. Lower it if a run needs much memory.
@@ -61,6 +92,7 @@ class Model:
         times: Iterable[float] | None = None,
         *,
         stochastic: bool = False,
+        twin: "Model | None" = None,
         units: Mapping[str, str] | None = None,
         reference: Simulate | None = None,
         batch: int = 64,
@@ -73,11 +105,45 @@ class Model:
             raise unknown("gradient mode", gradient, _GRADIENTS)
         self.gradient = gradient
         self.stochastic = stochastic
-        self.simulate = _Seeded(simulate) if stochastic else simulate
+        self.twin = twin
+        self.simulate = (
+            _Seeded(simulate) if stochastic and not isinstance(simulate, Steps) else simulate
+        )
         self.times = as_times(() if times is None else times)
         self.units = dict(units or {})
         self.reference = reference
         self.batch = batch
+
+    @classmethod
+    def stepwise(
+        cls,
+        start: Callable[..., Any],
+        advance: Callable[..., tuple[Any, Mapping[str, Any]]],
+        times: Iterable[float],
+        *,
+        stochastic: bool = True,
+        **options: Any,
+    ) -> "Model":
+        """A model that shows its state, so that a particle filter can resample it on the way.
+
+        `start(params, key)` gives a state, and `advance(state, time, params, key)` the next state
+        and a scalar for each output at `time`. Without `stochastic`, each key is None.
+        """
+        steps = Steps(start, advance, tuple(as_times(times)), stochastic)
+        return cls(steps, steps.times, stochastic=stochastic, **options)
+
+    def state_after(self, params: Mapping[str, Any]) -> Any:
+        """A stepwise model's last state. Given a posterior draw, it retraces that trajectory."""
+        if not isinstance(self.simulate, Steps):
+            raise InputError("Only a model made by `Model.stepwise` has a state.")
+        return self.simulate.run(params)[0]
+
+    @property
+    def _noise(self) -> dict[str, tuple[int, ...]]:
+        """The name and shape of the seeds that a run takes."""
+        if not self.stochastic:
+            return {}
+        return {PATH: (len(self.times) + 1,)} if isinstance(self.simulate, Steps) else {SEED: ()}
 
     def run(
         self, rows: pd.DataFrame | Mapping[str, Any], fixed: Mapping[str, Any] | None = None
@@ -91,8 +157,15 @@ class Model:
         lengths = {len(values) if values.ndim else 0 for values in arrays.values()}
         if len(lengths) != 1 or 0 in lengths:
             raise InputError("`rows` must give each parameter the same number of values.")
-        if self.stochastic:
-            arrays.setdefault(SEED, np.arange(float(lengths.pop())))
+        for name, shape in self._noise.items():
+            seeds = arrays.get(SEED, np.arange(float(min(lengths))))
+            if name not in arrays:
+                spread = (
+                    [new_seeds(np.random.default_rng(int(seed)), *shape) for seed in seeds]
+                    if shape
+                    else seeds
+                )
+                arrays[name] = np.array(spread)
         others = Fixed({name: v for name, v in (fixed or {}).items() if name not in arrays})
         outputs = run_rows(self.simulate, arrays, others, self.batch)
         self._check_shapes({name: values.shape[1:] for name, values in outputs.items()})

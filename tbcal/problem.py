@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from .errors import InputError, hint, unknown
-from .model import Model
+from .model import PATH, SEED, Model
 from .observations import Observations, match
 from .posterior import LogLikelihood, Posterior
 from .readers.priors import read_priors
@@ -21,7 +21,7 @@ from .readers.targets import Target, as_frame, parse_targets
 from .running import Fixed, as_arrays, run_model
 from .space import Space
 
-_RESERVED = ("chain", "draw", "sample", "log_weight")
+_RESERVED = ("chain", "draw", "sample", "log_weight", SEED, PATH)
 
 
 class Problem:
@@ -76,6 +76,14 @@ class Problem:
             chosen._local[name] = self._local[name]
         return chosen
 
+    def twin(self) -> "Problem":
+        """The same problem for a stochastic model's deterministic twin."""
+        if self.model.twin is None:
+            raise InputError("The model has no twin. Give one as `Model(..., twin=...)`.")
+        changed = copy.copy(self)
+        changed.model = self.model.twin
+        return changed
+
     def replace(self, values: Mapping[str, Any]) -> "Problem":
         """The problem with some parameters given other values or priors, in every place."""
         known = set(self._common).union(*self._local.values())
@@ -109,11 +117,11 @@ class Problem:
         self._require_one_place()
         given = as_arrays(params)
         for name in given:
-            if name not in self._values:
+            if name not in self._values and name != SEED:
                 raise unknown("parameter", name, self._values)
         for name in self.priors.keys() - given.keys():
             raise InputError(f"No value was given for the parameter {name!r}.")
-        shapes = {k: np.shape(v) for k, v in self.fixed.items() if k in given}
+        shapes = {k: np.shape(v) for k, v in self.fixed.items() if k in given} | {SEED: ()}
         shapes |= {name: prior.shape() for name, prior in self.priors.items()}
         leading = np.broadcast_shapes(
             *(v.shape[: v.ndim - len(shapes[k])] for k, v in given.items())
@@ -148,12 +156,13 @@ class Problem:
             if name in _RESERVED or "/" in name or not name:
                 raise InputError(f"A fit cannot store a parameter called {name!r}. Rename it.")
         observations = Observations(self._targets, self._everywhere, self.model, self._shapes)
-        space, fixed = Space(self.priors), Fixed(self.fixed)
+        space, fixed = Space(self.priors, self.model._noise), Fixed(self.fixed)
         return Posterior(self.model.simulate, self._custom, space, fixed, observations)
 
     def _output_shapes(self) -> dict[str, tuple[int, ...]]:
         """Trace the model, without compiling it."""
         free = {k: jax.ShapeDtypeStruct(v.shape(), float) for k, v in self.priors.items()}
+        free |= {k: jax.ShapeDtypeStruct(shape, float) for k, shape in self.model._noise.items()}
         try:
             outputs = run_model.eval_shape(self.model.simulate, False, free, Fixed(self.fixed))
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:

@@ -61,6 +61,9 @@ def record(
     stats = {"log_likelihood_total": found["log_likelihood"].reshape(shape), **sample.stats}
     coords = groups["posterior"].coords.to_dataset()[["chain", "draw"]].coords
     groups["sample_stats"] = xr.Dataset({k: (_BY_TARGET[:2], v) for k, v in stats.items()}, coords)
+    for name, own in posterior.space.noise:  # the seeds that retrace each draw's run
+        seeds = sample.points[..., posterior.space.size :].reshape(*shape, *own)
+        groups["sample_stats"][name] = (("chain", "draw", "step")[: seeds.ndim], seeds)
     if problem._targets:
         groups |= _against_targets(problem, found, shape, rng)
     if sample.weighted is not None:
@@ -104,7 +107,8 @@ def bands(outputs: Mapping[str, np.ndarray], times: np.ndarray) -> xr.Dataset:
 
 def _parameters(posterior: Posterior, points: np.ndarray, sizes: Mapping[str, int]) -> xr.Dataset:
     data = {}
-    for name, value in posterior.space.values_by_row(points).items():
+    values = posterior.space.values_by_row(points)
+    for name, value in ((name, values[name]) for name in posterior.space.names):
         own = [f"{name}_dim_{axis}" for axis in range(value.ndim - 1)]
         data[name] = ((*sizes, *own), value.reshape(*sizes.values(), *value.shape[1:]))
     return xr.Dataset(data, coords={dim: np.arange(size) for dim, size in sizes.items()})

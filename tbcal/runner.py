@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .calibration import calibrate, check_settings
+from .calibration import calibrate, check_settings, check_suits
 from .errors import CalibrationError, InputError
 from .exhibit import Exhibit, flat, is_table
 from .files import PathLike, write_text
@@ -27,6 +27,7 @@ def set_up(study: Study, request: Request) -> tuple[Problem, Request]:
     targets = request.targets or next(iter(study.target_sets))
     request = replace(request, method=method, draws=draws, targets=targets)
     problem = study.problem(request)
+    check_suits(method, problem.model)
     if request.places and "all" not in request.places:
         problem = problem.at(*(study.aliases.get(p.casefold(), p) for p in request.places))
     return problem, request

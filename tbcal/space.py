@@ -1,5 +1,6 @@
 """The priors as one density over an unconstrained vector."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -15,6 +16,7 @@ from numpyro.distributions import biject_to, transforms
 from scipy import special
 
 from .errors import InputError
+from .model import new_seeds
 from .parallel import in_batches
 from .priors import LogitNormal
 
@@ -90,7 +92,28 @@ def median(prior: dist.Distribution) -> float:
     return float(_QUANTILES[type(prior)](0.5, **arguments))
 
 
-def _transform(prior: dist.Distribution) -> transforms.Transform:
+class _Probit:
+    """Onto an interval, so that a uniform prior is a standard normal and suits normal proposals."""
+
+    def __init__(self, prior: dist.Uniform) -> None:
+        self.low, self.width = prior.low, prior.high - prior.low
+
+    def __call__(self, point: Any) -> Any:
+        return self.low + self.width * jnp.clip(jax.scipy.special.ndtr(point), 1e-300, 1 - 1e-16)
+
+    def inv(self, value: Any) -> Any:
+        return special.ndtri(np.clip(np.asarray((value - self.low) / self.width), 1e-16, 1 - 1e-16))
+
+    def log_abs_det_jacobian(self, point: Any, value: Any) -> Any:
+        return jnp.log(self.width) + jax.scipy.stats.norm.logpdf(point)
+
+    def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return shape
+
+
+def _transform(prior: dist.Distribution) -> Any:
+    if type(prior) is dist.Uniform:
+        return _Probit(prior)
     return transforms.IdentityTransform() if prior.support.is_discrete else biject_to(prior.support)
 
 
@@ -109,12 +132,21 @@ def _draw_any(prior: dist.Distribution, uniforms: np.ndarray, key: jax.Array) ->
 
 
 class Space(eqx.Module):
-    """The calibrated parameters. Samplers move in its unconstrained coordinates."""
+    """The calibrated parameters. Samplers move in its unconstrained coordinates.
+
+    For a stochastic model, a point goes on with the seeds of its run.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     blocks: tuple[_Block, ...]
+    noise: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
 
-    def __init__(self, priors: Mapping[str, dist.Distribution]) -> None:
+    def __init__(
+        self,
+        priors: Mapping[str, dist.Distribution],
+        noise: Mapping[str, tuple[int, ...]] | None = None,
+    ) -> None:
+        self.noise = tuple((noise or {}).items())
         self.names = tuple(priors)
         families: dict[Any, list[str]] = {}
         blocks = []
@@ -157,12 +189,28 @@ class Space(eqx.Module):
                 found.update(zip(block.names, jnp.unstack(value), strict=True))
             else:
                 found[block.names[0]] = value
-        return {name: found[name] for name in self.names}
+        if len(point) > self.size:
+            found |= {name: point[self.size :].reshape(shape) for name, shape in self.noise}
+        return found
 
     def values_by_row(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters at each row of an array of points."""
         found = in_batches(partial(_values, self), points, 2048)
-        return {name: found[name] for name in self.names}
+        return {name: found[name] for name in (*self.names, *dict(self.noise)) if name in found}
+
+    def quiet(self) -> "Space":
+        """The same parameters, for a model that takes no seeds."""
+        quiet = copy.copy(self)
+        object.__setattr__(quiet, "noise", ())
+        return quiet
+
+    def with_noise(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Points with fresh seeds, if the model takes any."""
+        seeds = [
+            new_seeds(rng, len(points) * math.prod(shape)).reshape(len(points), -1)
+            for _, shape in self.noise
+        ]
+        return np.hstack([points, *seeds])
 
     def log_prior(self, point: jax.Array) -> tuple[Any, Any]:
         """The log prior density of the parameters at a point, and the log Jacobian there."""
@@ -183,7 +231,8 @@ class Space(eqx.Module):
         else:
             uniforms = rng.random((count, self.size))
         parts = self._split(np.clip(uniforms, 1e-16, 1 - 1e-16))
-        return np.hstack([b.draw(part, rng) for b, part in zip(self.blocks, parts, strict=True)])
+        drawn = [block.draw(part, rng) for block, part in zip(self.blocks, parts, strict=True)]
+        return self.with_noise(np.hstack(drawn), rng)
 
     def _split(self, points: Any) -> list[Any]:
         ends = np.cumsum([0, *(math.prod(block.shape) for block in self.blocks)])

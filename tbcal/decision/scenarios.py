@@ -12,7 +12,7 @@ import xarray as xr
 from ..calibration import random_numbers
 from ..errors import InputError, require_count, unknown
 from ..fit import Fit
-from ..model import SEED, Model, new_seeds
+from ..model import PATH, SEED, Model, new_seeds
 from ..problem import Problem
 from ..progress import progress
 from ..running import as_columns
@@ -88,7 +88,7 @@ def run_scenarios(
                 runs.append(_run(model, table, fixed, changes, scenarios))
                 bar.advance()
             places.append(xr.concat(runs, pd.Index(list(scenarios), name="scenario", dtype=object)))
-            inputs[place] = table.drop(columns=SEED, errors="ignore")
+            inputs[place] = table.loc[:, ~table.columns.str.fullmatch(rf"{SEED}|{PATH}\[\d+\]")]
     return ScenarioRuns(xr.concat(places, pd.Index(list(fits), name="place", dtype=object)), inputs)
 
 
@@ -117,8 +117,9 @@ def _run(
 def _posterior_rows(fit: Fit, count: int, rng: np.random.Generator) -> pd.DataFrame:
     """Draws in random order, each used as evenly as `count` allows."""
     table = fit.draws
-    if SEED in fit.tree["sample_stats"]:
-        table[SEED] = fit.tree["sample_stats"][SEED].to_numpy().ravel()
+    stats = fit.tree["sample_stats"]
+    seeds = {name: stats[name].to_numpy()[0] for name in (SEED, PATH) if name in stats}
+    table = pd.concat([table, pd.DataFrame(as_columns(seeds), table.index)], axis=1)
     return table.iloc[np.resize(rng.permutation(len(table)), count)].reset_index(drop=True)
 
 

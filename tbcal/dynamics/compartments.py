@@ -55,10 +55,13 @@ class Compartments:
         *,
         start: float | None = None,
         engine: Engine = _ADAPTIVE,
+        key: Any = None,
+        offset: Any = 0.0,
     ) -> Run:
         """Run from `initial` at `start`, by default the first of `times`.
 
         `initial` maps compartments or selections to numbers of people, or is a `Population`.
+        A stochastic engine needs a `key`. Flows see each time plus `offset`, which may be traced.
         """
         wanted = as_times(times)
         if not wanted.size:
@@ -68,7 +71,13 @@ class Compartments:
             raise InputError(f"The run starts at {first:g}, but is read at {wanted[0]:g}.")
         saved = np.concatenate([[first], wanted[wanted > first + TIME_TOLERANCE]])
         population = self._layout.populate(initial)
-        return engine.solve(self._dynamics(params), population, saved, self._breaks).at(wanted)
+        return engine.solve(
+            self._dynamics(params, key, offset), population, saved, self._breaks
+        ).at(wanted)
+
+    def population(self, initial: Initial) -> Population:
+        """Numbers of people by compartment or selection, as a `Population`."""
+        return self._layout.populate(initial)
 
     def equilibrium(
         self, params: Params, guess: Initial, *, time: float = 0.0, among: Sequence[Where] = ()
@@ -104,15 +113,17 @@ class Compartments:
         first = grid[0] if start is None else start
         read = outputs or self._everything
 
-        def simulate(engine: Engine, params: Params) -> Mapping[str, Any]:
+        def simulate(engine: Engine, params: Params, key: Any = None) -> Mapping[str, Any]:
             people = self._layout.populate(initial(params) if callable(initial) else initial)
             needed = self._times_read(read, params, people, grid)
-            run = self.solve(params, people, needed, start=first, engine=engine)
+            run = self.solve(params, people, needed, start=first, engine=engine, key=key)
             return read(run.at(grid), params)
 
         stricter = engine.stricter()
         reference = None if stricter is None else partial(simulate, stricter)
         options.setdefault("gradient", engine.gradient)
+        if (twin := engine.twin()) is not None:
+            options |= {"stochastic": True, "twin": Model(partial(simulate, twin), grid, **options)}
         return Model(partial(simulate, engine), grid, reference=reference, **options)
 
     def _everything(self, run: Run, params: Params) -> dict[str, Any]:

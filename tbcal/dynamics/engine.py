@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
+from .cells import Cells
 from .field import Dynamics, Field
 from .layout import Population
 from .run import TIME_TOLERANCE, Run
@@ -34,6 +35,10 @@ class Engine(abc.ABC):
 
     def stricter(self) -> "Engine | None":
         """A more accurate engine for the same equations, if this one only approximates them."""
+        return None
+
+    def twin(self) -> "Engine | None":
+        """The deterministic counterpart of this engine, if it draws at random."""
         return None
 
 
@@ -99,7 +104,7 @@ def lower(lowest: Mapping[str, Any], state: Iterable[Any]) -> dict[str, Any]:
 
 
 def finish(
-    field: Field,
+    field: Field | Cells,
     initial: Population,
     times: np.ndarray,
     saved: Any,

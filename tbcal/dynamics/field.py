@@ -21,7 +21,7 @@ Flows = Callable[[Any, Tally, Params], Iterable[Flow]]
 Counters = Callable[[Any, Tally, Tally, Params], Mapping[str, Any]]
 
 # Up to this many occupied cells, scalar arithmetic repays its longer compilation.
-MAX_UNROLLED_CELLS = 64
+MAX_UNROLLED_CELLS = 80
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,13 @@ class Dynamics:
     flows: Flows
     counters: Counters | None
     params: Params
+    key: Any = None  # for an engine that draws at random
+    offset: Any = 0.0  # added to the time that flows and counters see
+    lag: float = 0.0  # exits slow down as they do in multinomial steps of this length
 
     def routes(self, time: Any, people: Mapping[str, Any], pooled: bool = True) -> list[Route]:
         """The flows at one moment."""
-        flows = self.flows(time, self.layout.tally(people), self.params)
+        flows = self.flows(time + self.offset, self.layout.tally(people), self.params)
         return resolve(flows, self.layout, people if pooled else None)
 
     def count(
@@ -45,15 +48,22 @@ class Dynamics:
         moved = tally_moves(routes, moves, self.layout)
         rates = {name: moved.sum(name) for route in routes for name in route.names}
         if self.counters is not None:
-            rates.update(self.counters(time, self.layout.tally(people), moved, self.params))
+            rates.update(
+                self.counters(time + self.offset, self.layout.tally(people), moved, self.params)
+            )
         return {name: jnp.asarray(rate, float) for name, rate in rates.items()}
 
     def __call__(self, time: Any, people: Mapping[str, Any]) -> tuple[dict, dict]:
         """The rate of change of every compartment and every counter."""
-        routes = self.routes(time, people)
-        moves = expected_moves(routes, self.layout, people)
-        entering, leaving = arrivals(routes, moves, self.layout), exit_rates(routes, self.layout)
-        change = {name: entering[name] - leaving[name] * people[name] for name in entering}
+        routes = self.routes(time, people, pooled=not self.lag)
+        leaving, exposed = exit_rates(routes, self.layout), dict(people)
+        if self.lag:
+            for name, rate in leaving.items():
+                x = rate * self.lag
+                exposed[name] = people[name] / (1 + x * (1 / 2 + x / 12))  # (1 - exp(-x)) / x
+        moves = expected_moves(routes, self.layout, exposed)
+        entering = arrivals(routes, moves, self.layout)
+        change = {name: entering[name] - leaving[name] * exposed[name] for name in entering}
         return change, self.count(time, people, routes, moves)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -107,3 +108,12 @@ class Population:
 
 
 Initial = Population | Mapping[Any, Any]
+
+# Once it has passed through a loop, nothing is known about which of its cells are empty.
+jax.tree_util.register_pytree_node(
+    Population,
+    lambda people: ([people.arrays[name] for name in people.layout.shapes], people.layout),
+    lambda layout, arrays: Population(
+        layout, dict(zip(layout.shapes, arrays, strict=True)), layout.mask(list(layout.shapes))
+    ),
+)

@@ -1,7 +1,7 @@
 """Flows as ordinary differential equations."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -24,11 +24,14 @@ class ODE(Engine):
     By default diffrax chooses the steps, to the relative tolerance `rtol`. With `step`, the classic
     Runge-Kutta method takes steps of at most that length, which is much faster in a batch; every
     fit then checks it against the adaptive solve.
+
+    `lag` lengthens stays as `Multinomial(lag)` does, which makes a quick twin for that engine.
     """
 
     step: float | None = None
     rtol: float = 1e-6
     max_steps: int = 4096
+    lag: float = 0.0
 
     def __post_init__(self) -> None:
         require_count("max_steps", self.max_steps)
@@ -42,14 +45,17 @@ class ODE(Engine):
 
     def stricter(self) -> "ODE":
         """The adaptive solver, a hundred times tighter."""
-        return ODE(rtol=max(self.rtol / 100, 1e-13), max_steps=4 * self.max_steps)
+        return ODE(rtol=max(self.rtol / 100, 1e-13), max_steps=4 * self.max_steps, lag=self.lag)
 
     def solve(
         self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]
     ) -> Run:
         """Run from `times[0]`, saving at every one of `times`."""
-        field = Field(dynamics, initial)
-        stops = interior([*breaks, *field.breaks], times)
+        field = Field(replace(dynamics, lag=self.lag), initial)
+        jumps = [*breaks, *field.breaks]
+        if jumps and not isinstance(dynamics.offset, int | float):
+            raise InputError("An ODE must know when its inputs jump, so `offset` cannot be traced.")
+        stops = interior([jump - dynamics.offset for jump in jumps], times)
         if self.step is None and len(times) > 1:
             return finish(field, initial, times, *self._adaptive(field, times, stops))
         grid = step_grid(times, stops, self.step or 1.0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..density import Density
-from ..errors import require_count, unknown
+from ..errors import InputError, require_count, unknown
 from ..progress import progress
 from .modes import climb, covariance_at, distance, finite_differences
 from .moments import fit_normal, temper
@@ -22,10 +22,14 @@ class _Mixture:
     def __init__(self, density: Density, initial: int, rng: np.random.Generator) -> None:
         self._density, self._initial, self._rng = density, initial, rng
         self._components: list[tuple[np.ndarray, np.ndarray, float]] = []
-        self.points = density.draw_prior(initial, rng)
-        self._prior, self._likelihood = density.evaluate(self.points)
+        self.runs = density.draw_prior(initial, rng)  # points, each with any seeds
+        self._prior, self._likelihood = density.evaluate(self.runs)
         require_any(density, self._likelihood)
         self._proposal = math.log(initial) + self._prior  # components weighted by their draws
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.runs[:, : self._density.size]
 
     @property
     def log_weights(self) -> np.ndarray:
@@ -45,11 +49,12 @@ class _Mixture:
         scale = math.log(size) - np.log(np.diag(factor) * math.sqrt(2 * math.pi)).sum()
         self._components.append((centre, np.linalg.inv(factor).T, scale))
         new = centre + self._rng.standard_normal((size, len(centre))) @ factor.T
-        prior, likelihood = self._density.evaluate(new)
+        runs = self._density.with_noise(new, self._rng)
+        prior, likelihood = self._density.evaluate(runs)
         terms = [_log_normal(new, *component) for component in self._components]
         proposal = np.logaddexp.reduce([math.log(self._initial) + prior, *terms])
         earlier = np.logaddexp(self._proposal, _log_normal(self.points, *self._components[-1]))
-        self.points = np.vstack([self.points, new])
+        self.runs = np.vstack([self.runs, runs])
         self._prior = np.concatenate([self._prior, prior])
         self._likelihood = np.concatenate([self._likelihood, likelihood])
         self._proposal = np.concatenate([earlier, proposal])
@@ -86,7 +91,9 @@ def imis(
     if components not in ("local", "global"):
         raise unknown("kind of components", components, ["local", "global"])
     local = components == "local"
-    starts = 3 * local if starts is None else starts
+    starts = 3 * (local and not density.stochastic) if starts is None else starts
+    if starts and density.stochastic:
+        raise InputError("A stochastic model cannot be optimised. Leave `starts` out.")
     if initial is None:
         initial = min(max(1000 * density.size, 2000), 20_000) if local else 4096
     increment = min(max(100 * density.size, 256), 2048) if increment is None else increment
@@ -125,7 +132,7 @@ def imis(
         f"IMIS reached its limit of {max_iterations} iterations before its stopping rule was met. "
         "Raise `max_iterations`, or use NUTS."
     )
-    return resample(mixture.points, mixture.log_weights, draws, rng, history, stopped * (not done))
+    return resample(mixture.runs, mixture.log_weights, draws, rng, history, stopped * (not done))
 
 
 def _add_modes(mixture: _Mixture, density: Density, starts: int, size: int) -> None:

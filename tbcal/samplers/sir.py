@@ -18,23 +18,32 @@ def sir(
     rng: np.random.Generator,
     *,
     samples: int | None = None,
+    feasible: int | None = None,
     design: str = "latin",
     ess: int | None = None,
     max_runs: int = 2_000_000,
 ) -> Sample:
     """Add rounds of prior draws until the weights' ESS reaches `ess`, or `max_runs` are spent.
 
-    `samples` fixes the number of prior draws instead. `design` is `"latin"` or `"random"`.
+    Instead, `samples` fixes the number of prior draws, or `feasible` the number that must have
+    some likelihood. `design` is `"latin"` or `"random"`.
     """
     if design not in ("latin", "random"):
         raise unknown("design", design, ["latin", "random"])
     goal = ample_ess(draws) if ess is None else ess
     budget = max_runs if samples is None else samples
     require_count("ess", goal)
+    require_count("feasible", 1 if feasible is None else feasible)
     require_count("max_runs" if samples is None else "samples", budget)
     every = kept = np.empty(0)
-    points = np.empty((0, density.size))
+    points = density.with_noise(np.empty((1, density.size)), rng)[:0]
     history: list[dict[str, float]] = []
+
+    def finished() -> bool:
+        return (
+            is_ample(history[-1], goal) if feasible is None else history[-1]["feasible"] >= feasible
+        )
+
     size = samples or _FIRST_ROUND
     with progress("SIR") as bar:
         while size := min(size, _LARGEST_ROUND, budget - len(every)):
@@ -47,14 +56,20 @@ def sir(
             points, kept = points[keep], kept[keep]
             history.append({"samples": len(every), **summarise(every)})
             bar.note(f"ESS {history[-1]['ess']:.0f}")
+            history[-1]["feasible"] = int(np.isfinite(every).sum())
             if samples is None:
-                if is_ample(history[-1], goal):
+                if finished():
                     break
-                shortfall = 1.1 * goal / max(history[-1]["ess"], 1) - 1
-                size = _FIRST_ROUND * int(np.ceil(len(every) * max(shortfall, 0.5) / _FIRST_ROUND))
+                found = history[-1]["ess" if feasible is None else "feasible"]
+                shortfall = 1.1 * (feasible or goal) / max(found, 1) - 1
+                size = _FIRST_ROUND * int(
+                    np.ceil(
+                        len(every) * max(shortfall, 0.5 * (feasible is None), 1e-9) / _FIRST_ROUND
+                    )
+                )
     require_any(density, every)
     stopped = ""
-    if samples is None and not is_ample(history[-1], goal):
+    if samples is None and not finished():
         stopped = (
             f"SIR spent its budget of {budget:,} model runs before its stopping rule was met. "
             "Raise `max_runs`, or use IMIS or NUTS."

@@ -70,6 +70,12 @@ def require_any(density: Density, log_likelihoods: np.ndarray) -> None:
     )
 
 
+def systematic(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Positions drawn in proportion to normalised weights, as evenly as is possible."""
+    edges = np.cumsum(np.exp(log_weights))
+    return np.searchsorted(edges, (np.arange(count) + rng.random()) / count * edges[-1])
+
+
 def resample(
     points: np.ndarray,
     log_weights: np.ndarray,
@@ -81,8 +87,7 @@ def resample(
     """Draw an equally weighted sample by systematic resampling. `history` ends with the facts."""
     keep = log_weights > log_weights.max() - NEGLIGIBLE
     points, log_weights = points[keep], log_weights[keep] - logsumexp(log_weights[keep])
-    edges = np.cumsum(np.exp(log_weights))
-    chosen = np.searchsorted(edges, (np.arange(draws) + rng.random()) / draws * edges[-1])
+    chosen = systematic(log_weights, draws, rng)
     facts = history[-1] | {"distinct_draws": len(np.unique(chosen))}
     sample = points[rng.permutation(chosen)][None]
     return Sample(sample, facts, history, weighted=(points, log_weights), stopped=stopped)

@@ -68,3 +68,25 @@ def test_several_starts_find_the_highest_of_many_modes():
     best = x[np.argmax(-np.sin(3 * x) * np.sin(x**2) - 0.1 * x**2 - x**2 / 50)]
     fit = tbcal.calibrate(cases.many_modes(), "lbfgs")
     assert fit.draws["x"].item() == pytest.approx(best, abs=1e-3)
+
+
+def test_imis_in_many_dimensions():
+    import jax.numpy as jnp
+    import numpyro.distributions as dist
+    from scipy import stats
+
+    design, seen = np.random.default_rng(0).normal(size=(4, 40)), np.array([3.0, -2, 5, 0])
+    names = [f"x{i}" for i in range(40)]
+    model = tbcal.Model(
+        lambda p: {"y": design @ jnp.stack([p[n] for n in names])}, range(4), batch=1024
+    )
+    targets = cases.table(
+        *({"output": "y", "time": t, "value": y, "sd": 0.2} for t, y in enumerate(seen))
+    )
+    fit = tbcal.calibrate(tbcal.Problem(model, dict.fromkeys(names, dist.Normal()), targets))
+    covariance = design @ design.T + 0.04 * np.eye(4)
+    assert fit.warnings == []
+    assert_means(fit, design.T @ np.linalg.solve(covariance, seen))
+    assert fit.log_evidence == pytest.approx(
+        stats.multivariate_normal.logpdf(seen, cov=covariance), abs=0.1
+    )

@@ -1,0 +1,83 @@
+"""Calibrate a stochastic model by way of its deterministic twin.
+
+Tempering carries a population of parameter sets to the twin's posterior. Each then gets a particle
+filter, whose likelihood over the twin's is its weight. The filter's estimate is unbiased, so the
+result tends to the stochastic model's own posterior, however poor the twin (Vihola et al. 2020).
+"""
+
+import math
+
+import numpy as np
+
+from ..density import Density
+from ..errors import InputError, require_count
+from ..progress import progress
+from .sample import Sample
+from .tempering import Population
+from .weights import ample_ess, is_ample, require_any, resample, summarise
+
+_ROUND = 256
+_INDEPENDENT = 0.25  # two copies of a point then correlate by the square of this
+_MOST_MOVES = 300
+
+
+def twin(
+    density: Density,
+    draws: int,
+    rng: np.random.Generator,
+    *,
+    particles: int = 16,
+    power: float = 0.5,
+    population: int = 2048,
+    ess: int | None = None,
+    max_filters: int = 50_000,
+) -> Sample:
+    """Run filters of `particles` until `ess` parameter sets are effective, up to `max_filters`.
+
+    The twin's likelihood is raised to `power`, since without the model's noise it is too sure. When
+    the `population` is used up, it moves on to new points.
+    """
+    goal = ample_ess(draws) if ess is None else ess
+    for name, value in (("particles", particles), ("ess", goal), ("max_filters", max_filters)):
+        require_count(name, value)
+    require_count("population", population, 2 * density.size + 2)
+    if not 0 < power <= 1:
+        raise InputError(f"`power` must be above 0 and at most 1, not {power}.")
+    guide = density.twin(power)
+    runs, ratios = [], np.empty(0)
+    history: list[dict[str, float]] = []
+    memory, used = 0.0, population
+    with progress("Twin, then particle filters") as bar:
+        proposal = Population(guide, population, rng, bar.note)
+        while len(ratios) < max_filters and not (history and is_ample(history[-1], goal)):
+            if used == population:
+                memory, used = max(memory, proposal.move(_INDEPENDENT, _MOST_MOVES)), 0
+            rows = slice(used, used + min(_ROUND, max_filters - len(ratios)))
+            points = proposal.points[rows]
+            used += len(points)
+            bar.expect(len(points))
+            likelihood, seeds = density.filter(points, particles, rng, bar.advance)
+            runs.append(np.hstack([points, seeds]))
+            ratios = np.concatenate([ratios, likelihood - proposal.likelihood[rows]])
+            history.append(_facts(ratios, proposal) | {"twin_runs": guide.runs})
+            bar.note(f"ESS {history[-1]['ess']:.0f} of {goal}")
+    require_any(density, ratios)
+    stopped = ""
+    if not is_ample(history[-1], goal):
+        stopped = (
+            f"The sampler ran its limit of {max_filters:,} filters before its stopping rule was "
+            "met. Raise `max_filters` or `particles`."
+        )
+    elif memory > 2 * _INDEPENDENT:
+        stopped = (
+            f"The twin's proposals still correlated by {memory:.2f} after {_MOST_MOVES} moves, so "
+            "the ESS is overstated. Lower `power`, or use sir."
+        )
+    return resample(np.vstack(runs), ratios, draws, rng, history, stopped)
+
+
+def _facts(ratios: np.ndarray, proposal: Population) -> dict[str, float]:
+    facts = summarise(ratios)
+    facts["log_evidence"] += proposal.log_evidence
+    facts["log_evidence_se"] = math.sqrt(facts["log_evidence_se"] ** 2 + proposal.variance)
+    return {"samples": len(ratios), **facts}

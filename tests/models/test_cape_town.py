@@ -1,0 +1,74 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from tbcal.models.cape_town import analysis, flows, model, screening
+from tbcal.models.cape_town.study import TABLES, CapeTown
+
+import tbcal
+from benchmarks import cape_town_numpy
+from benchmarks.cape_town import plausible
+
+
+def until_2009(p, engine):
+    return model.EPIDEMIC.solve(p, model.in_1992(p), [2009], start=1992, engine=engine).final
+
+
+def test_the_twin_matches_a_separate_numpy_model():
+    p = plausible()
+    ours = jax.jit(lambda p: until_2009(p, model.WEEKLY.twin()))(p)
+    exact = cape_town_numpy.run(p, jax.device_get(dict(model.in_1992(p).arrays)), 1, None)
+    found = [np.ravel(ours.arrays[name])[hiv] for name, hiv in exact]
+    np.testing.assert_allclose(found, np.ravel(list(exact.values())), rtol=1e-9)
+    assert float(ours.sum()) == pytest.approx(sum(found))
+
+
+def test_strategies_in_the_twin():
+    p = plausible()
+
+    @jax.jit
+    def end(changes):
+        q = p | changes
+        run = model.EPIDEMIC.solve(
+            q, model.in_1992(q), [2019, 2029], engine=model.WEEKLY.twin()
+        ).at(2029)
+        counts = {
+            name: run.count(name)
+            for name in ("tb_cases", "dalys", "cost", "liver_injuries", "enrolled")
+        }
+        return counts | {"later": run.sum("latent_followed_later")}
+
+    def run(name, uptake=0.75):
+        return jax.device_get(end(analysis.STRATEGIES[name] | {"uptake": uptake}))
+
+    found = pd.DataFrame({name: run(name) for name in analysis.STRATEGIES}).T.astype(float)
+    assert run("annual_ipt", uptake=0.0) == run("base")
+    assert found["tb_cases"].is_monotonic_decreasing
+    assert list(found["later"] > 0) == [False, False, True, False, True]
+    np.testing.assert_allclose(
+        found["liver_injuries"], p["injury"] * found["enrolled"] * [0, 0, 0, 1, 1]
+    )
+
+
+def test_everyone_is_placed_in_1992():
+    people = model.in_1992(plausible())
+    assert float(people.sum(*flows.ADULTS)) == pytest.approx(23_449.6)
+    assert float(people.sum(*flows.CHILDREN)) == pytest.approx(9439.4)
+
+
+def test_table_s19():
+    ours = screening.table_s19(tbcal.read_priors(TABLES / "screening.csv"), 0)
+    published = pd.read_csv(TABLES / "paper_results.csv").set_index(
+        ["place", "scenario", "quantity"]
+    )
+    for key, estimate in ours.items():
+        if "confirmed" not in key[1] or key[2] == "cost_per_1000":
+            assert estimate.mean == pytest.approx(published["published"][key], rel=0.07), key
+
+
+@pytest.mark.slow
+def test_the_study(tmp_path):
+    run = tbcal.run_study(CapeTown(), tbcal.Request(), tmp_path)
+    assert run.places["Cape Town"].diagnosis.statistics["ess"] >= 400
+    dalys = run.comparison[run.comparison["quantity"].str.startswith("dalys_averted")]
+    assert dalys["mean"].between(dalys["published_lower"], dalys["published_upper"]).all()
