@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -15,6 +14,7 @@ from .model import Model, new_seeds
 from .parallel import in_batches, isolating
 from .particles import filter_rows
 from .posterior import Posterior
+from .running import run_rows
 
 # Forward mode costs one pass a parameter, and reverse mode about as much as this many.
 _MOST_FOR_FORWARD = 6
@@ -23,6 +23,13 @@ _MOST_FOR_FORWARD = 6
 @jax.jit
 def _terms(posterior: Posterior, points: jax.Array) -> tuple[Any, Any, Any]:
     return jax.vmap(posterior.terms)(points)
+
+
+@jax.jit
+@partial(jax.vmap, in_axes=(None, 0, 0))
+def _residuals(posterior: Posterior, free: Any, outputs: Any) -> Any:
+    found = posterior.compare(free, outputs)
+    return posterior.observations.residuals(found["predicted"], found["scales"])[0]
 
 
 @partial(jax.jit, static_argnums=2)
@@ -75,21 +82,29 @@ class Density:
             failed | (likelihood == -np.inf), -np.inf, self._power * np.nan_to_num(likelihood)
         )
 
-    def twin(self, power: float) -> "Density":
-        """The deterministic twin's density, with its likelihood raised to `power`.
+    def twin(self, power: float, noise: Any = 0.0) -> "Density":
+        """The twin's density, with `noise` added to the residuals' covariance, raised to `power`.
 
         It ignores feasible ranges, which a random run may meet where its twin does not.
         """
         assert self._twin is not None
-        unbounded = np.full(self.pure.observations.lower.shape, np.nan)
-        seen = eqx.tree_at(lambda o: (o.lower, o.upper), self.pure.observations, (unbounded,) * 2)
+        covariance = np.eye(len(self.pure.observations.value)) + noise
         posterior = replace(
             self.pure,
             simulate=self._twin.simulate,
             space=self.pure.space.quiet(),
-            observations=seen,
+            whiten=np.linalg.inv(np.linalg.cholesky(covariance)),
         )
         return Density(posterior, self._twin.batch, self._twin.gradient, power=power)
+
+    def noise(self, point: np.ndarray, runs: int, rng: np.random.Generator) -> Any:
+        """The covariance of the targets' residuals over random runs at one point."""
+        rows = self.pure.space.values_by_row(self.with_noise(np.tile(point, (runs, 1)), rng))
+        outputs = run_rows(self.pure.simulate, rows, self.pure.fixed, self._batch)
+        residuals = np.asarray(_residuals(self.pure, rows, outputs))
+        sound = np.isfinite(residuals).all(axis=1)
+        self.count(runs, np.isnan(residuals).any(axis=1).sum())
+        return np.cov(residuals[sound].T) if sound.sum() > 1 else 0.0
 
     def filter(
         self,

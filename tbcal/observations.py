@@ -139,6 +139,19 @@ class Observations(eqx.Module):
             result = jnp.where(mine, density, result)
         return result
 
+    @property
+    def scored(self) -> Any:
+        """Which rows have a likelihood: neither ranges nor padding."""
+        ranges = self.families.index("range") if "range" in self.families else -1
+        return (self.family >= 0) & (self.family != ranges)
+
+    def residuals(self, predicted: Any, scales: Any) -> tuple[Any, Any]:
+        """Signed deviance residuals, and the log likelihoods of a perfect match."""
+        best = self.log_likelihoods(jnp.asarray(self.value), scales)
+        deviance = 2 * jnp.maximum(best - self.log_likelihoods(predicted, scales), 0)
+        signed = jnp.sign(predicted - self.value) * jnp.sqrt(deviance)
+        return jnp.where(self.scored, signed, 0.0), jnp.where(self.scored, best, 0.0)
+
 
 def _scale(target: Target) -> float:
     if target.likelihood in ("poisson", "range") or isinstance(target.sd, str):

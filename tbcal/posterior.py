@@ -22,6 +22,7 @@ class Posterior(eqx.Module):
     space: Space
     fixed: Fixed
     observations: Observations
+    whiten: Any = None  # of the residuals, where a twin stands in for a noisy model
 
     def compare(self, free: Mapping[str, Any], outputs: Mapping[str, Any]) -> dict[str, Any]:
         """Set one run against the targets. Its log likelihood is NaN if it failed."""
@@ -31,6 +32,12 @@ class Posterior(eqx.Module):
         pointwise = self.observations.log_likelihoods(predicted, scales)
         custom = jnp.zeros(()) if self.custom is None else jnp.sum(self.custom(params, outputs))
         total = pointwise.sum() + custom
+        if self.whiten is not None:
+            residuals, best = self.observations.residuals(predicted, scales)
+            squares = jnp.square(self.whiten @ residuals).sum()
+            total = jnp.where(
+                jnp.isinf(residuals).any(), -jnp.inf, best.sum() - squares / 2 + custom
+            )
         total = jnp.where(jnp.all(jnp.isfinite(predicted)) & (total < jnp.inf), total, jnp.nan)
         return {
             "predicted": predicted,

@@ -24,7 +24,10 @@ class CapeTown(Study):
     target_sets: ClassVar = {"observed": TABLES / "observed.csv"}
     method = "twin"
     draws = 1000
-    options: ClassVar = {"twin": {"ess": 400}, "sir": {"feasible": 20_000, "design": "random"}}
+    options: ClassVar = {
+        "twin": {"ess": 400, "max_filters": 4608},
+        "sir": {"feasible": 20_000, "design": "random"},
+    }
 
     def problem(self, request: Request) -> Problem:
         """Parameters that matter only after 2008 are held at their medians."""

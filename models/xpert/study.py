@@ -22,7 +22,7 @@ class Xpert(Study):
     options: ClassVar = {
         "sir": {"samples": 20_000},  # the paper's procedure
         "imis": {"ess": 500, "max_iterations": 60},
-        "nuts": {"warmup": 100, "starts": 2},
+        "nuts": {"warmup": 100, "starts": 2, "target_accept": 0.85},
     }
 
     def parameters(self, request: Request, **defaults: Any) -> dict[str, Any]:

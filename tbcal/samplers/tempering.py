@@ -34,7 +34,7 @@ class Population:
         while self._power < 1:
             self._reweight()
             note(f"tempered to {self._power:.3f}")
-            self.move(memory=0.6, limit=20)
+            self.move(memory=0.3, limit=25)
 
     def _reweight(self) -> None:
         """Raise the power as far as the population can bear, and resample."""
@@ -55,7 +55,8 @@ class Population:
     def move(self, memory: float, limit: int) -> float:
         """Step until no coordinate correlates above `memory` with its start; give the highest."""
         size, start = len(self.points), self.points.copy()
-        centre, covariance = fit_normal(self.points, np.full(size, 1 / size), self._density)
+        distinct, copies = np.unique(start, axis=0, return_counts=True)
+        centre, covariance = fit_normal(distinct, copies / size, self._density)
         factor = np.linalg.cholesky(covariance)
         standard = np.linalg.solve(factor, (self.points - centre).T).T
         for _ in range(limit):

@@ -17,7 +17,8 @@ from .tempering import Population
 from .weights import ample_ess, is_ample, require_any, resample, summarise
 
 _ROUND = 256
-_INDEPENDENT = 0.25  # two copies of a point then correlate by the square of this
+_PILOT_RUNS = 256
+_INDEPENDENT = 0.3  # two copies of a point then correlate by the square of this
 _MOST_MOVES = 300
 
 
@@ -26,16 +27,17 @@ def twin(
     draws: int,
     rng: np.random.Generator,
     *,
-    particles: int = 16,
-    power: float = 0.5,
+    particles: int = 64,
+    power: float = 1.0,
     population: int = 2048,
     ess: int | None = None,
-    max_filters: int = 50_000,
+    max_filters: int = 20_000,
 ) -> Sample:
     """Run filters of `particles` until `ess` parameter sets are effective, up to `max_filters`.
 
-    The twin's likelihood is raised to `power`, since without the model's noise it is too sure. When
-    the `population` is used up, it moves on to new points.
+    Without the model's noise the twin is too sure. So its likelihood is widened by the noise
+    that a pilot finds, and then raised to `power`. When the `population` is used up,
+    it moves on to new points.
     """
     goal = ample_ess(draws) if ess is None else ess
     for name, value in (("particles", particles), ("ess", goal), ("max_filters", max_filters)):
@@ -43,11 +45,15 @@ def twin(
     require_count("population", population, 2 * density.size + 2)
     if not 0 < power <= 1:
         raise InputError(f"`power` must be above 0 and at most 1, not {power}.")
-    guide = density.twin(power)
     runs, ratios = [], np.empty(0)
     history: list[dict[str, float]] = []
     memory, used = 0.0, population
     with progress("Twin, then particle filters") as bar:
+        pilot = Population(
+            density.twin(power / 8), max(population // 8, 4 * density.size), rng, bar.note
+        )
+        noise = density.noise(pilot.points[pilot.likelihood.argmax()], _PILOT_RUNS, rng)
+        guide = density.twin(power, noise)
         proposal = Population(guide, population, rng, bar.note)
         while len(ratios) < max_filters and not (history and is_ample(history[-1], goal)):
             if used == population:
