@@ -42,7 +42,11 @@ class Difference(Engine):
             return moved, lower(lowest, totals[0]), moment_at(next_time)
 
         start = ((field.start, field.zero_counters), lower({}, field.start), moment_at(starts[0]))
-        loop = partial(march, rows=rows)
-        run = loop if field.is_unrolled else partial(in_lanes, loop)
+
+        def frugal(step: Any, *arguments: Any) -> Any:
+            """A gradient that repeats each step is faster than one that stores its workings."""
+            return march(jax.checkpoint(step, prevent_cse=False), *arguments, rows=rows)
+
+        run = partial(march, rows=rows) if field.is_unrolled else partial(in_lanes, frugal)
         saved, lowest, _ = run(step, start, starts[1:])
         return finish(field, initial, times, saved, slack=1e-15, lowest=lowest)
