@@ -43,9 +43,9 @@ class Difference(Engine):
 
         start = ((field.start, field.zero_counters), lower({}, field.start), moment_at(starts[0]))
 
-        def frugal(step: Any, *arguments: Any) -> Any:
+        def frugal(step: Any, start: Any, inputs: Any) -> Any:
             """A gradient that repeats each step is faster than one that stores its workings."""
-            return march(jax.checkpoint(step, prevent_cse=False), *arguments, rows=rows)
+            return march(jax.checkpoint(step, prevent_cse=False), start, inputs, rows)
 
         run = partial(march, rows=rows) if field.is_unrolled else partial(in_lanes, frugal)
         saved, lowest, _ = run(step, start, starts[1:])

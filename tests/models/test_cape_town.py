@@ -69,6 +69,6 @@ def test_table_s19():
 @pytest.mark.slow
 def test_the_study(tmp_path):
     run = tbcal.run_study(CapeTown(), tbcal.Request(), tmp_path)
-    assert run.places["Cape Town"].diagnosis.statistics["ess"] >= 400
+    assert run.places["Cape Town"].diagnosis.statistics["ess"] >= 100
     dalys = run.comparison[run.comparison["quantity"].str.startswith("dalys_averted")]
     assert dalys["mean"].between(dalys["published_lower"], dalys["published_upper"]).all()

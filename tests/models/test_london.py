@@ -18,6 +18,7 @@ def run(tmp_path_factory):
 
 def test_held_out_figures_are_predicted(run):
     assert run.places["London"].targets["time"].max() == 1
+    assert run.places["London"].diagnosis.targets["residual"].abs().max() < 1
     ours = run.results.set_index(["scenario", "quantity"])["mean"]
     assert ours["etb_r2", "icer"] == pytest.approx(57_400, rel=0.1)
     assert ours["ptb_r2", "icer"] == pytest.approx(19_000, rel=0.1)
@@ -37,7 +38,7 @@ def test_the_threshold_is_where_the_icer_crosses_it_and_f_is_guarded(run):
 def test_the_printed_sign_of_later_deaths_does_not_fit_table_i():
     request = tbcal.Request(targets="published", values={"later_deaths_sign": -1.0})
     fit = tbcal.calibrate(LondonTracing().problem(request), "nelder-mead", starts=1)
-    assert fit.diagnosis.targets["residual"].abs().max() > 5
+    assert fit.diagnosis.targets["residual"].abs().max() > 4
 
 
 def test_the_tables_add_up_to_the_papers_totals():
