@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import cases
 import numpyro.distributions as dist
 import pandas as pd
@@ -27,6 +29,15 @@ def test_a_fit_survives_saving(problem, method, tmp_path):
     pd.testing.assert_frame_equal(again.targets, problem.targets, check_dtype=False)
     assert (again.warnings, again.log_evidence) == (fit.warnings, fit.log_evidence)
     assert (again.place, again.method, again.settings["seed"]) == ("NA", method, 4)
+
+
+def test_a_fit_of_format_1_opens(tmp_path):
+    # A standard normal prior and one observation of 1 with an sd of 1, fitted by IMIS.
+    fit = tbcal.load(Path(__file__).with_name("fixtures") / "format_1.nc")
+    assert list(fit.summary().loc["x", ["mean", "sd"]]) == pytest.approx([0.5, 0.707], abs=0.12)
+    assert (fit.method, list(fit.targets["value"])) == ("imis", [1])
+    fit.report(tmp_path / "report.html")
+    assert "Model runs" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_saving_never_loses_an_earlier_file(problem, tmp_path, monkeypatch):

@@ -65,12 +65,13 @@ def name_axes(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
 
 
 def add_legend(figure: Figure, entries: Mapping[str, object]) -> None:
-    """One legend along the bottom of a figure that has room for it."""
+    """One legend along the bottom, for which the figure grows if it must."""
     handles: list = list(entries.values())
     labels = [plain(label) for label in entries]
     columns = max(
         1, min(len(entries), int(figure.get_figwidth() * 13 / (6 + max(map(len, labels)))))
     )
+    _make_room(figure, 0.5 + 0.18 * -(-len(labels) // columns))
     figure.legend(
         handles,
         labels,
@@ -80,6 +81,18 @@ def add_legend(figure: Figure, entries: Mapping[str, object]) -> None:
         fontsize=SMALL,
         borderaxespad=0.1,
     )
+
+
+def _make_room(figure: Figure, inches: float) -> None:
+    """Leave at least this much below the lowest axes."""
+    height = figure.get_figheight()
+    boxes = [axes.get_position() for axes in figure.axes]
+    extra = max(inches - height * min(box.y0 for box in boxes), 0)
+    taller = height + extra
+    figure.set_figheight(taller)
+    for axes, box in zip(figure.axes, boxes, strict=True):
+        bottom = (box.y0 * height + extra) / taller
+        axes.set_position((box.x0, bottom, box.width, box.height * height / taller))
 
 
 def plain(text: str, longest: int = 40) -> str:
