@@ -78,9 +78,7 @@ class Density:
         failed = np.isnan(likelihood)
         self.count(len(points), failed.sum())
         prior = np.nan_to_num(prior + jacobian * stretch, nan=-np.inf, neginf=-np.inf)
-        return prior, np.where(
-            failed | (likelihood == -np.inf), -np.inf, self._power * np.nan_to_num(likelihood)
-        )
+        return prior, np.where(failed, -np.inf, self._power * likelihood)
 
     def twin(self, power: float, noise: Any = 0.0) -> "Density":
         """The twin's density, with `noise` added to the residuals' covariance, raised to `power`.

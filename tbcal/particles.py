@@ -61,11 +61,8 @@ def _filter(posterior: Posterior, free: dict[str, Any], key: jax.Array, particle
 
     Particles run one after another, so that their number can vary; parameter sets fill the batch.
     """
-    steps, seen, (seeding, choosing) = (
-        posterior.simulate,
-        posterior.observations,
-        jax.random.split(key),
-    )
+    steps, seen = posterior.simulate, posterior.observations
+    seeding, choosing = jax.random.split(key)
     assert isinstance(steps, Steps)
     params, count = parameters(free, posterior.fixed), len(steps.times)
     scales, fresh = seen.scales(params), _seeds(seeding, (particles, count + 1))
