@@ -52,7 +52,7 @@ class Contents:
         named = table["sd_parameter"] != ""
         if named.any():
             table["sd"] = table["sd"].astype(object).mask(named, table["sd_parameter"])
-        return table[list(COLUMNS)]
+        return table.drop(columns="sd_parameter")
 
     @cached_property
     def _facts(self) -> dict[str, Any]:

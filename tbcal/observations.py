@@ -1,7 +1,7 @@
 """Targets matched to a model's outputs, as arrays that every place shares the shape of."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -42,6 +42,8 @@ def match(target: Target, model: Model, shapes: Shapes, parameters: Iterable[str
             )
             raise row.error("time", f"{time:g} {reason}. Change it, or the model's `times`.")
         time = nearest
+    if target.correlation and model.stochastic:
+        raise row.error("correlation", "A stochastic model's targets must be independent.")
     sd = target.sd
     if isinstance(sd, str):
         if (name := _spelling(sd, parameters)) is None:
@@ -72,6 +74,8 @@ class Observations(eqx.Module):
     scale: Any
     lower: Any
     upper: Any
+    earlier: Any  # the row that each one's error follows on from
+    memory: Any  # the correlation with that row's; None if no place has a correlated series
 
     def __init__(
         self, targets: Sequence[Target], everywhere: Sequence[Target], model: Model, shapes: Shapes
@@ -100,6 +104,10 @@ class Observations(eqx.Module):
         self.scale = column(map(_scale, targets), 1.0)
         self.lower = column((t.lower for t in targets), math.nan)
         self.upper = column((t.upper for t in targets), math.nan)
+        links = list(_links(targets))
+        self.earlier = column((row for row, _ in links), 0)
+        correlated = any(t.correlation for t in everywhere)
+        self.memory = column((memory for _, memory in links), 0.0) if correlated else None
 
     def predict(self, outputs: Mapping[str, Any]) -> Any:
         """The model's value for each target."""
@@ -125,7 +133,7 @@ class Observations(eqx.Module):
         return scale
 
     def log_likelihoods(self, predicted: Any, scales: Any) -> Any:
-        """The log likelihood of each target; zero in the padding."""
+        """The log likelihood of each target taken alone; zero in the padding."""
         result = jnp.zeros(predicted.shape)
         for code, name in enumerate(self.families):
             mine = self.family == code
@@ -138,6 +146,24 @@ class Observations(eqx.Module):
                 density = FAMILIES[name].log_density(*safe)
             result = jnp.where(mine, density, result)
         return result
+
+    def correlated(self, predicted: Any, scales: Any) -> tuple[Any, Any]:
+        """What correlation adds: to the total log likelihood, and to each target's given the rest.
+
+        Errors along a series, in sds, are autoregressive of order one.
+        """
+        if self.memory is None:
+            return 0.0, 0.0
+        logs = self.family == (*self.families, "lognormal").index("lognormal")
+        ratio = jnp.where(logs & (predicted > 0), predicted / jnp.where(logs, self.value, 1), 1)
+        error = jnp.where(logs, jnp.log(ratio), predicted - self.value) / scales
+        error = jnp.where(self.scored, error, 0.0)
+        fresh = 1 - self.memory**2
+        surprise = error - self.memory * error[self.earlier]
+        total = (error**2 - surprise**2 / fresh - jnp.log(fresh)).sum() / 2
+        precision = (1 / fresh).at[self.earlier].add(self.memory**2 / fresh)
+        pull = (surprise / fresh).at[self.earlier].add(-self.memory * surprise / fresh)
+        return total, (error**2 - pull**2 / precision + jnp.log(precision)) / 2
 
     @property
     def scored(self) -> Any:
@@ -159,3 +185,15 @@ def _scale(target: Target) -> float:
     if target.likelihood not in ("normal", "lognormal") and not math.isnan(target.n):
         return target.n
     return float(FAMILIES[target.likelihood].scale_from_sd(target.value, target.spread))
+
+
+def _links(targets: Sequence[Target]) -> Iterator[tuple[int, float]]:
+    """For each target, the latest earlier one in its correlated series, and their correlation."""
+    for target in targets:
+        before = [
+            (other.time, row)
+            for row, other in enumerate(targets if target.correlation else ())
+            if other.correlation and other.output == target.output and other.time < target.time
+        ]
+        time, row = max(before, default=(-math.inf, 0))
+        yield row, target.correlation ** (target.time - time) if before else 0.0

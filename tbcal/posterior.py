@@ -31,7 +31,8 @@ class Posterior(eqx.Module):
         scales = self.observations.scales(params)
         pointwise = self.observations.log_likelihoods(predicted, scales)
         custom = jnp.zeros(()) if self.custom is None else jnp.sum(self.custom(params, outputs))
-        total = pointwise.sum() + custom
+        jointly, given_the_rest = self.observations.correlated(predicted, scales)
+        total = pointwise.sum() + jointly + custom
         if self.whiten is not None:
             residuals, best = self.observations.residuals(predicted, scales)
             squares = jnp.square(self.whiten @ residuals).sum()
@@ -42,7 +43,7 @@ class Posterior(eqx.Module):
         return {
             "predicted": predicted,
             "scales": scales,
-            "pointwise": pointwise,
+            "pointwise": pointwise + given_the_rest,
             "log_likelihood": total,
         }
 

@@ -7,11 +7,11 @@ from .targets import read_targets
 
 
 def understood(source: Source) -> pd.DataFrame:
-    """A table of targets, of parameters or of a time series, with standard columns and numbers."""
+    """Targets, parameters, a time series or countries' figures, in standard columns."""
     try:
         return read_targets(source)
     except NoHeader as not_targets:
-        for read in (_parameters, _series):
+        for read in (_parameters, _series, _indicators):
             try:
                 return read(source)
             except NoHeader:
@@ -34,3 +34,13 @@ def _series(source: Source) -> pd.DataFrame:
 
     series = read_series(source)
     return pd.DataFrame({"time": series.times, "value": series.values})
+
+
+def _indicators(source: Source) -> pd.DataFrame:
+    from .unaids import read_unaids
+    from .who import read_who
+
+    try:
+        return read_who(source).table
+    except NoHeader:
+        return read_unaids(source).table

@@ -10,6 +10,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ _MARKS = (
 )
 _SYMBOL = re.compile("[\xa1-\xb3\xb6-\xbf\xd7\xf7\u0192\u2020\u2021\u02c6\u02dc\u2030]")
 _PUNCTUATION = "\xa0\xab\xbb\u2013\u2014\u2018\u2019\u201c\u201d"
+_FORMULA = re.compile(rb"[<:]f[ >]")
 _RESAVE = 'Save it as "CSV UTF-8" or xlsx.'
 log = logging.getLogger("tbcal")
 
@@ -140,17 +142,16 @@ def _sheets(name: str, data: bytes) -> list[Grid]:
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            unpacked = sum(entry.file_size for entry in archive.infolist())
-        if unpacked > _MAX_UNPACKED_BYTES:
-            raise InputError(
-                f"{name} is too large: the limit is {_MAX_UNPACKED_BYTES >> 20} MB unpacked."
-            )
+            if sum(entry.file_size for entry in archive.infolist()) > _MAX_UNPACKED_BYTES:
+                raise InputError(
+                    f"{name} is too large: the limit is {_MAX_UNPACKED_BYTES >> 20} MB unpacked."
+                )
+            calculated = any(_FORMULA.search(archive.read(part)) for part in archive.namelist())
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions that do not matter here
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=cached)
-                for cached in (True, False)
-            )
+            load = partial(openpyxl.load_workbook, read_only=True)
+            values = load(io.BytesIO(data), data_only=True)
+            formulas = load(io.BytesIO(data)) if calculated else None
     except InputError:
         raise
     except Exception as error:  # openpyxl raises whatever its parsers do
@@ -158,7 +159,7 @@ def _sheets(name: str, data: bytes) -> list[Grid]:
     visible = [sheet for sheet in values.worksheets if sheet.sheet_state == "visible"]
     labels = [f"{name}, sheet {s.title}" if len(visible) > 1 else name for s in visible]
     return [
-        Grid(label, "", _limited(label, _cells(label, sheet, formulas[sheet.title])))
+        Grid(label, "", _limited(label, _cells(label, sheet, formulas and formulas[sheet.title])))
         for label, sheet in zip(labels, visible, strict=True)
     ]
 
@@ -167,19 +168,24 @@ def _cells(name: str, values: Any, formulas: Any) -> Iterator[list[Any]]:
     def read(cell: Any, written: Any) -> Any:
         if cell.value is None:  # a formula that was never calculated stays text
             return written.value if cell.data_type != "str" else None
-        if isinstance(cell.value, int | float) and "%" in re.sub(
-            r'".*?"|\\.', "", cell.number_format
-        ):
+        if isinstance(cell.value, int | float) and _shows_percent(cell.number_format):
             return Percentage(cell.value)
         return cell.value
 
     values.reset_dimensions()  # some programs record the wrong size
-    formulas.reset_dimensions()
+    if formulas is not None:
+        formulas.reset_dimensions()
     try:
-        for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
-            yield list(map(read, row, written))
+        written = None if formulas is None else formulas.iter_rows()
+        for row in values.iter_rows():
+            yield list(map(read, row, row if written is None else next(written)))
     except Exception as error:
         raise InputError(f"{name} is a damaged workbook. {_RESAVE}") from error
+
+
+@cache
+def _shows_percent(number_format: str) -> bool:
+    return "%" in re.sub(r'".*?"|\\.', "", number_format)
 
 
 class Percentage(float):

@@ -35,6 +35,7 @@ class Schema:
     columns: Mapping[str, Sequence[str]]  # each with its other spellings
     required: Sequence[str]
     numeric: Sequence[str]
+    open: bool = False  # other columns are usual, and are not taken for misspellings
 
 
 @dataclass(frozen=True)
@@ -103,10 +104,10 @@ def read_rows(source: Source, schema: Schema) -> list[Row]:
                 f"{grid.name}, row {number}: there are more cells than the header has columns. "
                 f"Put quotation marks around any text or number that contains {grid.separator!r}."
             )
-        found = {column: cells[i] for column, i in positions.items() if i < len(cells)}
+        found = {column: cells[i] if i < len(cells) else "" for column, i in positions.items()}
         found |= {c: _as_percentage(found[c]) for c in percent & set(schema.numeric) & set(found)}
         rows.append(Row(grid.name, number, found, grid.separator))
-    texts = (row.cells.get(column) for row in rows for column in schema.numeric)
+    texts = (row.cells[c] for row in rows for c in positions.keys() & schema.numeric)
     mark = decimal_mark(text for text in texts if isinstance(text, str))
     rows = [replace(row, decimal_mark=mark) for row in rows]
     if not rows:
@@ -129,7 +130,10 @@ def _grids(source: Source) -> list[Grid]:
     ]
 
 
-def _tidy(cell: Any) -> Any:
+def tidy(cell: Any) -> Any:
+    """A cell as a number, or as text without stray spaces and marks; empty if it is missing."""
+    if type(cell) is str and (not cell or (cell.isascii() and cell.isalnum())):
+        return cell  # most cells, and much faster
     if cell is None or cell is pd.NA or (isinstance(cell, float) and math.isnan(cell)):
         return ""
     if isinstance(cell, Unreadable) or (
@@ -151,7 +155,7 @@ def _find_header(grids: Sequence[Grid], schema: Schema) -> tuple[Grid, int, list
     for grid in grids:
         try:
             for number, cells in itertools.islice(grid.rows, _HEADER_WITHIN):
-                header = list(map(_tidy, cells))
+                header = list(map(tidy, cells))
                 columns = {known[title] for title in map(_title, header) if title in known}
                 closest = max(closest, columns, key=len)
                 if columns >= set(schema.required) and len(columns) > 1:
@@ -166,7 +170,8 @@ def _find_header(grids: Sequence[Grid], schema: Schema) -> tuple[Grid, int, list
         lacks = f"no column {missing[0]!r}" if missing and closest else "no header"
         raise NoHeader(
             f"{name} has {lacks} in its first {_HEADER_WITHIN} rows. The header names the columns, "
-            f"from: {', '.join(schema.columns)}."
+            f"from: {', '.join(schema.required if schema.open else schema.columns)}"
+            f"{' and others' * schema.open}."
         )
     if len(found) > 1 and not found[0][1].separator:
         sheets = " and ".join(grid.name.partition(", sheet ")[2] for _, grid, _, _ in found)
@@ -190,7 +195,7 @@ def _positions(name: str, number: int, header: list[Any], schema: Schema) -> dic
                 break
     absent = [column for column in schema.columns if column not in positions]
     for i, title in enumerate(titles):
-        if title and i not in positions.values():
+        if title and i not in positions.values() and not schema.open:
             if close := difflib.get_close_matches(title, absent, n=1, cutoff=0.8):
                 raise InputError(
                     f"{name}, row {number}: unknown column {header[i]!r}. "
@@ -203,7 +208,7 @@ def _positions(name: str, number: int, header: list[Any], schema: Schema) -> dic
 def _body(grid: Grid) -> Iterator[tuple[int, list[Any]]]:
     """The rows below the header, without blanks, units, comments and footnotes."""
     for number, raw in grid.rows:
-        cells = list(map(_tidy, raw))
+        cells = list(map(tidy, raw))
         filled = [str(cell) for cell in cells if cell != ""]
         if any(isinstance(cell, Unreadable) for cell in cells):
             raise InputError(f"{grid.name}, row {number}: a quotation mark is out of place.")

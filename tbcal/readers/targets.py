@@ -23,7 +23,8 @@ COLUMNS = {
     "n": ("sample size",),
     "source": (),
 }
-_SCHEMA = Schema(COLUMNS, ("output",), numeric=("time", "value", "sd", "lower", "upper", "n"))
+_NUMERIC = ("time", "value", "sd", "lower", "upper", "n", "correlation")
+_SCHEMA = Schema(COLUMNS | {"correlation": ()}, ("output",), _NUMERIC)
 INTERVAL_IN_SDS = 2 * 1.959963984540054  # the width of a normal 95% interval
 
 
@@ -42,6 +43,7 @@ class Target:
     n: float
     source: str
     row: Row
+    correlation: float = 0.0  # of its error with that of the same output a unit of time earlier
 
     @property
     def spread(self) -> float:
@@ -61,9 +63,10 @@ def read_targets(source: Source) -> pd.DataFrame:
 
 
 def as_frame(targets: Sequence[Target]) -> pd.DataFrame:
-    """Targets as a table with the standard columns."""
-    rows = [[getattr(target, column) for column in COLUMNS] for target in targets]
-    return pd.DataFrame(rows, columns=list(COLUMNS))
+    """Targets as a table with the standard columns, and `correlation` if any has one."""
+    columns = [*COLUMNS, *["correlation"] * any(target.correlation for target in targets)]
+    rows = [[getattr(target, column) for column in columns] for target in targets]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def parse_targets(source: Source, units: Mapping[str, str] | None = None) -> list[Target]:
@@ -74,6 +77,7 @@ def parse_targets(source: Source, units: Mapping[str, str] | None = None) -> lis
         places.setdefault(fold(spelling), spelling)
     percent = {name.casefold() for name, unit in (units or {}).items() if unit == "%"}
     seen: dict[str, Row] = {}
+    in_series: set[tuple[str, str, float]] = set()
     targets = []
     for row in rows:
         output = row.text("output").casefold()
@@ -81,6 +85,7 @@ def parse_targets(source: Source, units: Mapping[str, str] | None = None) -> lis
         target = _parse(row, places[fold(row.text("place"))], in_percent)
         _check_values(target)
         _check_uncertainty(target)
+        _check_correlation(target, in_series)
         key = repr([getattr(target, column) for column in COLUMNS]).casefold()
         if (first := seen.setdefault(key, row)) is not row:
             raise row.error(
@@ -123,7 +128,8 @@ def _parse(row: Row, place: str, in_percent: bool) -> Target:
             f"sd itself, or {abs(value) * row.value('sd'):g} for that share of the value.",
         )
     output, source, time, n = row.text("output"), row.text("source"), *map(row.value, ("time", "n"))
-    return Target(place, output, time, value, likelihood, sd, lower, upper, n, source, row)
+    tie = 0.0 if math.isnan(tie := row.value("correlation")) else tie
+    return Target(place, output, time, value, likelihood, sd, lower, upper, n, source, row, tie)
 
 
 def _check_values(target: Target) -> None:
@@ -186,3 +192,18 @@ def _check_uncertainty(target: Target) -> None:
         raise row.error(
             "sd", f"An sd of {spread:g} gives no extra dispersion at {value:g}. Use poisson, or n."
         )
+
+
+def _check_correlation(target: Target, in_series: set[tuple[str, str, float]]) -> None:
+    if not target.correlation:
+        return
+    row, key = target.row, (target.place, target.output.casefold(), target.time)
+    if not 0 < target.correlation < 1:
+        raise row.error("correlation", f"Give 0 or more and under 1, not {target.correlation:g}.")
+    if target.likelihood not in ("normal", "lognormal") or math.isnan(target.time):
+        raise row.error(
+            "correlation", "Only a normal or lognormal target with a time can have one."
+        )
+    if key in in_series:
+        raise row.error("time", "A correlated series has one target at each time. Delete one.")
+    in_series.add(key)
