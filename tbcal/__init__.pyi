@@ -22,6 +22,7 @@ from .errors import InputError as InputError
 from .exhibit import Exhibit as Exhibit
 from .fit import Fit as Fit
 from .fit import load as load
+from .joint import Joint as Joint
 from .model import Model as Model
 from .prior_check import check_priors as check_priors
 from .priors import beta as beta
@@ -30,9 +31,13 @@ from .priors import logitnormal as logitnormal
 from .priors import lognormal as lognormal
 from .priors import normal as normal
 from .problem import Problem as Problem
+from .readers.indicators import Indicators as Indicators
 from .readers.priors import read_priors as read_priors
 from .readers.series import read_series as read_series
 from .readers.targets import read_targets as read_targets
+from .readers.unaids import read_unaids as read_unaids
+from .readers.who import read_who as read_who
+from .resources import computing as computing
 from .results import Estimate as Estimate
 from .runner import run_study as run_study
 from .running import forward_mode as forward_mode

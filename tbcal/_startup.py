@@ -1,18 +1,38 @@
 """Settings that must be in place before JAX starts."""
 
+import hashlib
 import os
+import platform
+import re
 import sys
+from pathlib import Path
+
+import platformdirs
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
+_CACHE_BYTES = 2**30
+_WORTH_CACHING = 0.1  # seconds of compilation
 
 
 def configure_jax() -> None:
-    """Turn on float64 and fast loops, and make run-time errors values. Imports nothing."""
-    if "jax" in sys.modules:
-        sys.modules["jax"].config.update("jax_enable_x64", True)
-    else:
-        os.environ["JAX_ENABLE_X64"] = "1"
+    """Turn on float64, fast loops and the cache, and make run-time errors values."""
+    settings: dict[str, object] = {"jax_enable_x64": True}
+    jax = sys.modules.get("jax")
+    chosen = "JAX_COMPILATION_CACHE_DIR" in os.environ or (
+        jax is not None and jax.config.jax_compilation_cache_dir is not None
+    )
+    if not chosen and (folder := cache_folder()) is not None:
+        settings |= {
+            "jax_compilation_cache_dir": str(folder),
+            "jax_compilation_cache_max_size": _CACHE_BYTES,
+            "jax_persistent_cache_min_compile_time_secs": _WORTH_CACHING,
+        }
+    for name, value in settings.items():
+        if jax is None:
+            os.environ[name.upper()] = str(value)
+        else:
+            jax.config.update(name, value)
     os.environ["XLA_FLAGS"] = with_fused_loops(os.environ.get("XLA_FLAGS", ""))
     # A failed solve in a user's own diffrax call then gives NaN instead of ending the run.
     os.environ.setdefault("EQX_ON_ERROR", "nan")
@@ -26,3 +46,23 @@ def with_fused_loops(flags: str) -> str:
     if _EXTRA_OPTIONS in flags:
         return flags.replace(_EXTRA_OPTIONS, f"{option},")
     return f"{flags} {option}".strip()
+
+
+def cache_folder() -> Path | None:
+    """Where compiled code is kept between runs; None if that is off, or cannot be written."""
+    given = os.environ.get("TBCAL_CACHE", "")
+    if given.casefold() == "off":
+        return None
+    folder = Path(given or platformdirs.user_cache_dir("tbcal")).absolute() / _processor()
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    return folder if os.path.isdir(nearest) and os.access(nearest, os.W_OK) else None
+
+
+def _processor() -> str:
+    """A name for this kind of processor, since a cluster's machines may share a home folder."""
+    try:
+        with open("/proc/cpuinfo", encoding="utf-8", errors="replace") as file:
+            features = re.findall(r"(?m)^(?:flags|Features)\s*:.*", file.read(8192))[:1]
+    except OSError:
+        features = []
+    return f"{platform.machine()}-{hashlib.sha256(repr(features).encode()).hexdigest()[:8]}"

@@ -1,6 +1,6 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
-import itertools
+import contextlib
 import logging
 import sys
 from pathlib import Path
@@ -48,42 +48,75 @@ def run(
     method: Annotated[str, typer.Option(help="sir, imis, nuts or twin; else the study's.")] = "",
     draws: Annotated[int | None, typer.Option(help="Posterior draws for each place.")] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same results.")] = 0,
-    out: Annotated[Path | None, typer.Option(help="A new folder; else under results/.")] = None,
+    options: Annotated[
+        list[str] | None,
+        typer.Option("--option", metavar="NAME=VALUE", help="A setting of the method; repeatable."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A new folder, or one to resume; else under results/.")
+    ] = None,
+    who: Annotated[
+        list[str] | None, typer.Option(metavar="FILE...", help="WHO's files (country).")
+    ] = None,
+    unaids: Annotated[str, typer.Option(metavar="FILE", help="UNAIDS's file (country).")] = "",
+    until: Annotated[
+        int | None,
+        typer.Option(metavar="YEAR", help="Hold later data out, and forecast (country)."),
+    ] = None,
+    pooled: Annotated[
+        bool, typer.Option("--pooled", help="Fit the places together (malawi-ipt).")
+    ] = False,
+    workers: Annotated[int | None, typer.Option(help="Start this many Dask workers.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")
+    ] = None,
+    device: Annotated[str | None, typer.Option(help="cpu or gpu; else JAX's choice.")] = None,
     geojson: GeoJSON = None,
     check_priors: Annotated[
         bool, typer.Option("--check-priors", help="Only look for targets that the priors miss.")
     ] = False,
 ) -> None:
-    """Calibrate a study, and write its results and report."""
-    from .runner import run_study
+    """Calibrate a study, and write its results and report. The same command resumes."""
+    from .resources import computing
+    from .runner import REPORT, run_study
     from .study import Request, find_study
 
     request = Request(
         places=tuple(place or ()),
         targets=targets,
         priors=priors,
-        values=_assignments(values or []),
+        values=_assignments("--set", values or []),
+        options={k: _number(v) for k, v in _assignments("--option", options or []).items()},
+        who=tuple(who or ()),
+        unaids=unaids,
+        until=until,
+        pooled=pooled,
         method=method,
         draws=draws,
         seed=seed,
     )
-    if check_priors:
-        raise typer.Exit(_check_priors(find_study(study), request))
-    folder = out or _unused(Path("results") / study)
-    done = run_study(find_study(study), request, folder, geojson=geojson)
+    chosen = find_study(study)
+    with computing(workers=workers, scheduler=scheduler, device=device):
+        if check_priors:
+            raise typer.Exit(_check_priors(chosen, request))
+        done = run_study(chosen, request, out, geojson=geojson)
+    for note in done.notes:
+        typer.echo(note)
     for name, fit in {**done.stages, **done.places}.items():
         for sentence in [fit] if isinstance(fit, str) else fit.warnings:
             typer.echo(f"{name}: {sentence}")
     verdicts = ["failed" if isinstance(fit, str) else fit.verdict for fit in done.places.values()]
     counts = ", ".join(f"{verdicts.count(v)} {v}" for v in ("ok", "warning", "failed"))
-    typer.echo(f"Places: {counts}. The report is {folder / 'report.html'}")
+    typer.echo(f"Places: {counts}. The report is {done.folder / REPORT}")
     if "failed" in verdicts:
         raise typer.Exit(1)
 
 
 @app.command()
 def check(
-    file: Annotated[Path, typer.Argument(help="Targets, priors or a time series.")],
+    file: Annotated[
+        Path, typer.Argument(help="Targets, priors, a series, or a file of WHO or UNAIDS.")
+    ],
     study: Annotated[str, typer.Option(help="Also check targets against this study.")] = "",
 ) -> None:
     """Print a table as it was understood, as CSV, or say what is wrong with it."""
@@ -95,6 +128,10 @@ def check(
     notes.setLevel(logging.INFO)
     table = understood(file)
     notes.setLevel(logging.WARNING)
+    if study and "indicator" in table:
+        raise InputError(
+            "--study checks targets and priors. Give this file to `tbcal run country`."
+        )
     if study:
         from .runner import set_up
         from .study import Request, find_study
@@ -144,27 +181,38 @@ def _check_priors(study: "Study", request: "Request") -> int:
     return int(bool(lines))
 
 
-def _assignments(given: list[str]) -> dict[str, str]:
+def _assignments(flag: str, given: list[str]) -> dict[str, str]:
     values: dict[str, str] = {}
     for assignment in given:
         name, equals, value = (part.strip() for part in assignment.partition("="))
         if not (name and equals):
-            raise InputError(f"--set takes NAME=VALUE, not {assignment!r}.")
+            raise InputError(f"{flag} takes NAME=VALUE, not {assignment!r}.")
         if name in values:
-            raise InputError(f"--set gives {name!r} twice.")
+            raise InputError(f"{flag} gives {name!r} twice.")
         values[name] = value
     return values
 
 
-def _unused(folder: Path) -> Path:
-    numbered = (folder.with_name(f"{folder.name}-{n}") for n in itertools.count(2))
-    return next(path for path in itertools.chain([folder], numbered) if not path.exists())
+def _number(text: str) -> int | float | str:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def _repeat_who(words: list[str]) -> list[str]:
+    """`--who A B`, as a shell's wildcard gives it, means `--who A --who B`."""
+    repeated: list[str] = []
+    for word in words:
+        follows = repeated[-2:-1] == ["--who"] and not word.startswith("-")
+        repeated += ["--who", word] if follows and (Path(word).suffix or "/" in word) else [word]
+    return repeated
 
 
 def main() -> None:
     """Run a command. A user's mistake ends in one message, not a traceback."""
     try:
-        app(prog_name="tbcal")
+        app(_repeat_who(sys.argv[1:]), prog_name="tbcal")
     except (InputError, CalibrationError, OSError) as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(1 if isinstance(error, CalibrationError) else 2)

@@ -9,9 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from .chunks import in_batches, run_chunks
 from .errors import InputError
+from .journal import Arrays, Journal
 from .model import Model, new_seeds
-from .parallel import in_batches, isolating
+from .parallel import Job
 from .particles import filter_rows
 from .posterior import Posterior
 from .running import run_rows
@@ -20,15 +22,8 @@ from .running import run_rows
 _MOST_FOR_FORWARD = 6
 
 
-@jax.jit
-def _terms(posterior: Posterior, points: jax.Array) -> tuple[Any, Any, Any]:
-    return jax.vmap(posterior.terms)(points)
-
-
-@jax.jit
-@partial(jax.vmap, in_axes=(None, 0, 0))
-def _residuals(posterior: Posterior, free: Any, outputs: Any) -> Any:
-    found = posterior.compare(free, outputs)
+def _residuals(posterior: Posterior, row: Any) -> Any:
+    found = posterior.compare(*row)
     return posterior.observations.residuals(found["predicted"], found["scales"])[0]
 
 
@@ -47,7 +42,9 @@ class Density:
         gradient: str = "auto",
         twin: Model | None = None,
         power: float = 1.0,
+        journal: Journal | None = None,
     ) -> None:
+        self._journal = journal or Journal()
         self.pure = jax.device_put(posterior)
         self.size = posterior.space.size
         self.draw_prior = posterior.space.draw
@@ -65,6 +62,10 @@ class Density:
             self.runs += int(runs)
             self.failures += int(failures)
 
+    def recall(self, arguments: Any, compute: Callable[[], Arrays]) -> Arrays:
+        """A costly result, from the checkpoints if the same arguments are there."""
+        return self._journal.recall((arguments, self.pure.whiten), compute)
+
     def evaluate(
         self,
         points: np.ndarray,
@@ -73,8 +74,13 @@ class Density:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log prior and log likelihood of each row. A failed run has zero likelihood."""
         batch = 1 if len(points) == 1 else self._batch
-        terms = isolating(partial(_terms, self.pure))
-        prior, stretch, likelihood = in_batches(terms, points, batch, advance)
+
+        def compute() -> Arrays:
+            job = Job(Posterior.terms, (), self.pure)
+            return {"terms": np.stack(run_chunks(job, points, batch, advance))}
+
+        found = compute() if len(points) <= batch else self.recall(points, compute)
+        prior, stretch, likelihood = found["terms"]
         failed = np.isnan(likelihood)
         self.count(len(points), failed.sum())
         prior = np.nan_to_num(prior + jacobian * stretch, nan=-np.inf, neginf=-np.inf)
@@ -93,13 +99,13 @@ class Density:
             space=self.pure.space.quiet(),
             whiten=np.linalg.inv(np.linalg.cholesky(covariance)),
         )
-        return Density(posterior, self._twin.batch, self._twin.gradient, power=power)
+        return Density(posterior, self._twin.batch, self._twin.gradient, None, power, self._journal)
 
     def noise(self, point: np.ndarray, runs: int, rng: np.random.Generator) -> Any:
         """The covariance of the targets' residuals over random runs at one point."""
         rows = self.pure.space.values_by_row(self.with_noise(np.tile(point, (runs, 1)), rng))
         outputs = run_rows(self.pure.simulate, rows, self.pure.fixed, self._batch)
-        residuals = np.asarray(_residuals(self.pure, rows, outputs))
+        residuals = in_batches(Job(_residuals, (), self.pure), (rows, outputs), runs)
         sound = np.isfinite(residuals).all(axis=1)
         self.count(runs, np.isnan(residuals).any(axis=1).sum())
         return np.cov(residuals[sound].T) if sound.sum() > 1 else 0.0
@@ -113,11 +119,14 @@ class Density:
     ) -> tuple[np.ndarray, np.ndarray]:
         """A particle filter's log likelihood at each point, and the seeds of one trajectory."""
         free, seeds = self.pure.space.values_by_row(points), new_seeds(rng, len(points))
-        likelihood, paths, failures = filter_rows(
-            self.pure, free, seeds, particles, self._batch, advance
-        )
-        self.count(len(points) * particles, failures.sum())
-        return likelihood, paths
+
+        def compute() -> Arrays:
+            found = filter_rows(self.pure, free, seeds, particles, self._batch, advance)
+            return dict(zip(("likelihood", "paths", "failures"), found, strict=True))
+
+        found = self.recall((points, seeds), compute)
+        self.count(len(points) * particles, int(found["failures"].sum()))
+        return found["likelihood"], found["paths"]
 
     def value_and_gradient(
         self, point: np.ndarray, jacobian: bool = True

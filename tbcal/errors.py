@@ -2,7 +2,8 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 
 class InputError(ValueError):
@@ -10,7 +11,11 @@ class InputError(ValueError):
 
 
 class CalibrationError(RuntimeError):
-    """A sampler found nothing that it could return."""
+    """A sampler found nothing that it could return. `fits` holds other places that finished."""
+
+    def __init__(self, message: str, fits: Mapping[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.fits = dict(fits or {})
 
 
 def hint(name: object, known: Iterable[str]) -> str:

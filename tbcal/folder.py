@@ -12,15 +12,11 @@ from .errors import InputError
 from .exhibit import Exhibit, is_table
 from .files import PathLike, as_csv, file_stem, read_csv, write_text
 from .fit import Fit, load
+from .ledger import fit_path
 from .results import diagnostics_table
 
 MANIFEST = "run.json"
 FORMAT_VERSION = 1
-
-
-def fit_path(folder: Path, place: str, kind: str = "fits") -> Path:
-    """Where a place's fit is kept, or with `kind="stages"` that of an earlier stage."""
-    return folder / kind / f"{file_stem(place)}.nc"
 
 
 @dataclass(frozen=True)
@@ -39,16 +35,19 @@ class Saved:
     exhibits: list[Exhibit]  # each a flat table, or SVG
 
     def write(self) -> None:
-        """Write all but the fits, which were saved as they came. The manifest goes last."""
+        """Write all but the fits, which were saved as they came. The manifest goes last.
+
+        A folder without one is unfinished, so any tables there are of an attempt that was cut off.
+        """
         tables = {"results": self.results, "comparison": self.comparison}
         tables["diagnostics"] = diagnostics_table(self.places, self.method)
         for name, table in tables.items():
-            write_text(self.folder / f"{name}.csv", as_csv(table))
+            write_text(self.folder / f"{name}.csv", as_csv(table), overwrite=True)
         listed = []
         for exhibit in self.exhibits:
             entry = vars(exhibit) | {"content": "table" if is_table(exhibit.content) else "figure"}
             text = as_csv(exhibit.content) if is_table(exhibit.content) else exhibit.content
-            write_text(_exhibit_path(self.folder, entry), text)
+            write_text(_exhibit_path(self.folder, entry), text, overwrite=True)
             listed.append(entry)
         manifest = {
             "exhibits": listed,

@@ -1,17 +1,54 @@
-"""Work spread over this machine's cores. Compiled calls release the GIL, so threads suffice."""
+"""Work spread over this machine's cores, or over a cluster if one is in use.
+
+Compiled calls release the GIL, so on one machine threads suffice.
+"""
 
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from typing import Any, Protocol, TypeVar
 
-import jax
-import numpy as np
+import equinox as eqx
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_local = threading.local()
+Send = Callable[[Any], None]
+
+
+class Job(eqx.Module):
+    """`function(*settings, data, item)`, in a form that can be compiled or sent to a worker.
+
+    The function and its settings are compiled, or sent, once. Only `data` holds arrays.
+    """
+
+    function: Callable[..., Any] = eqx.field(static=True)
+    settings: tuple = eqx.field(static=True)
+    data: Any = None
+
+    def __call__(self, item: Any) -> Any:
+        return self.function(*self.settings, self.data, item)
+
+
+class Remote(Protocol):
+    """Other processes that take jobs."""
+
+    @property
+    def slots(self) -> int:
+        """How many items they work on at once."""
+
+    def in_order(self, job: Job, items: Sequence[Any]) -> Iterator[Any]:
+        """The job's results."""
+
+    def as_finished(
+        self, job: Job, items: Sequence[Any], receive: Send
+    ) -> Iterator[tuple[int, Any]]:
+        """As `parallel.as_finished`."""
+
+
+remote: ContextVar[Remote | None] = ContextVar("remote", default=None)
+_in_worker: ContextVar[bool] = ContextVar("in_worker", default=False)
 
 
 def cores() -> int:
@@ -21,63 +58,57 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def in_worker() -> bool:
-    """Whether this thread is already one of several."""
-    return getattr(_local, "worker", False)
+def as_worker(function: Callable[[Item], Result], item: Item) -> Result:
+    """Call a function as one of several, so that it starts no threads of its own."""
+    context = copy_context()
+    context.run(_in_worker.set, True)
+    return context.run(function, item)
+
+
+@contextmanager
+def _threads(function: Callable[[Any], Any], items: Sequence[Any], count: int) -> Iterator[Any]:
+    pool = ThreadPoolExecutor(count)
+    try:
+        yield [pool.submit(copy_context().run, as_worker, function, item) for item in items]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """Results in the order of `items`. Only the outermost call starts threads."""
-    if len(items) < 2 or cores() == 1 or in_worker():
+    """Results on this machine, in the order of `items`. Only the outermost call starts threads."""
+    if len(items) < 2 or cores() == 1 or _in_worker.get():
         yield from map(function, items)
+    else:
+        with _threads(function, items, cores()) as futures:
+            yield from map(Future.result, futures)
+
+
+def spread(job: Job, items: Sequence[Any]) -> Iterator[Any]:
+    """A job's results in the order of `items`, from the cluster if there is one."""
+    cluster = remote.get()
+    return parallel_map(job, items) if cluster is None else cluster.in_order(job, items)
+
+
+def as_finished(job: Job, items: Sequence[Any], receive: Send) -> Iterator[tuple[int, Any]]:
+    """Each item's position with `job((item, send))`, or with what it raised, as soon as it ends.
+
+    What a job passes to `send` on the way reaches `receive`. Too few items to fill a cluster are
+    run from here, and each then spreads its own chains and chunks.
+    """
+    cluster = remote.get()
+    if cluster is not None and len(items) > 1 and 2 * len(items) >= cluster.slots:
+        yield from cluster.as_finished(job, items, receive)
         return
-    pool = ThreadPoolExecutor(cores(), initializer=setattr, initargs=(_local, "worker", True))
-    try:
-        yield from pool.map(function, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
 
+    def attempt(position: int) -> tuple[int, Any]:
+        try:
+            return position, job((items[position], receive))
+        except Exception as error:
+            return position, error
 
-def in_batches(
-    function: Callable[[Any], Any],
-    rows: Any,
-    size: int,
-    advance: Callable[[int], None] = lambda count: None,
-) -> Any:
-    """Apply a compiled function to arrays' rows, `size` at a time, and join the results.
-
-    The last batch is padded, so that one compilation serves any number of rows and a row's result
-    does not depend on how many there are.
-    """
-    count = len(jax.tree.leaves(rows)[0])
-
-    def run(start: int) -> Any:
-        chosen = np.minimum(np.arange(start, start + size), count - 1)
-        result = function(jax.tree.map(lambda array: array[chosen], rows))
-        return jax.tree.map(lambda array: np.asarray(array)[: count - start], result)
-
-    starts = range(0, count, size)
-    batches = [run(0)]  # alone, so that only one thread compiles
-    advance(min(size, count))
-    groups = [starts[i : i + 4] for i in range(1, len(starts), 4)]
-    results = parallel_map(lambda group: [run(start) for start in group], groups)
-    for group, result in zip(groups, results, strict=True):
-        batches += result
-        advance(min(group[-1] + size, count) - group[0])
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
-
-
-def isolating(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Wrap a batched function so that one failed row cannot take the others with it.
-
-    An error inside equinox or diffrax (`throw=True`) turns a whole batch to NaN. When some
-    result is NaN throughout, the rows are run again one at a time.
-    """
-
-    def isolated(rows: Any) -> Any:
-        result = jax.device_get(function(rows))
-        count = len(jax.tree.leaves(rows)[0])
-        spoilt = (np.isnan(leaf).all() for leaf in jax.tree.leaves(result))
-        return in_batches(function, rows, 1) if count > 1 and any(spoilt) else result
-
-    return isolated
+    if len(items) < 2 or _in_worker.get():
+        yield from map(attempt, range(len(items)))
+    else:
+        count = cores() if cluster is None else len(items)
+        with _threads(attempt, range(len(items)), count) as futures:
+            yield from map(Future.result, as_completed(futures))

@@ -1,7 +1,6 @@
 """The particle filter: an unbiased estimate of a stochastic model's likelihood."""
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
+from .chunks import run_chunks
 from .model import PATH, SEED, Steps, key_from
 from .observations import Observations
-from .parallel import in_batches
+from .parallel import Job
 from .posterior import Posterior
 from .running import parameters, run_model
 
@@ -94,10 +94,9 @@ def _filter(posterior: Posterior, free: dict[str, Any], key: jax.Array, particle
     return terms.sum(), paths[0], jnp.minimum(failures.sum(), particles)
 
 
-@partial(jax.jit, static_argnums=1)
-def _filter_batch(posterior: Posterior, particles: int, rows: Any) -> Any:
+def _filter_row(particles: int, posterior: Posterior, row: Any) -> Any:
     one = _filter if _has_stages(posterior) else _average
-    return jax.vmap(lambda free, seed: one(posterior, free, key_from(seed), particles))(*rows)
+    return one(posterior, row[0], key_from(row[1]), particles)
 
 
 def filter_rows(
@@ -109,6 +108,6 @@ def filter_rows(
     advance: Any = lambda count: None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A filter for each row of parameters: log likelihoods, trajectories' seeds, failures."""
-    run = partial(_filter_batch, jax.device_put(posterior), particles)
+    run = Job(_filter_row, (particles,), posterior)
     batch = batch if _has_stages(posterior) else max(batch // particles, 1)
-    return in_batches(run, (free, seeds), min(batch, len(seeds)), advance)
+    return run_chunks(run, (free, seeds), min(batch, len(seeds)), advance)

@@ -3,6 +3,7 @@
 from .report.decision_plots import acceptability, band, curves, heat_map, plane, tornado
 from .report.fit_plots import pairs, priors, residuals, targets
 from .report.place_plots import choropleth, forest
+from .report.pooling import pooled
 from .report.sampler_plots import traces, weights
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "heat_map",
     "pairs",
     "plane",
+    "pooled",
     "priors",
     "residuals",
     "targets",

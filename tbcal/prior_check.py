@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .calibration import random_numbers
 from .diagnostics.convergence import MAX_FAILED_SHARE
 from .diagnostics.finding import figure, listed
 from .diagnostics.targets import label, predictive_table
 from .errors import InputError, require_count
+from .fitting import random_numbers
 from .problem import Problem
 from .record import assess, simulate_observations
 

@@ -1,7 +1,7 @@
 """A calibration problem: a model, what is assumed about its parameters, and what was observed."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -56,6 +56,7 @@ class Problem:
         self._custom = log_likelihood
         rows = [] if targets is None else parse_targets(targets, model.units)
         rows, self._local = _assign_places(rows, places)
+        self._unobserved = {k: v for k, v in (places or {}).items() if k not in self._local}
         first = self.at(self.places[0]) if self.places else self
         self._shapes = first._output_shapes()
         self._everywhere = [match(row, model, self._shapes, first._values) for row in rows]
@@ -67,13 +68,14 @@ class Problem:
 
     def at(self, *places: str) -> "Problem":
         """The problem for some of its places."""
-        spellings = {fold(name): name for name in self._local}
+        declared = self._local | self._unobserved
+        spellings = {fold(name): name for name in declared}
         chosen = copy.copy(self)
-        chosen._local = {}
+        chosen._local, chosen._unobserved = {}, {}
         for place in places:
             if (name := spellings.get(fold(place))) is None:
                 raise unknown("place", place, self._local)
-            chosen._local[name] = self._local[name]
+            chosen._local[name] = declared[name]
         return chosen
 
     def twin(self) -> "Problem":
@@ -91,10 +93,9 @@ class Problem:
             raise unknown("parameter", name, sorted(known))
         changed = copy.copy(self)
         changed._common = self._common | dict(values)
-        changed._local = {
-            place: {name: value for name, value in local.items() if name not in values}
-            for place, local in self._local.items()
-        }
+        changed._local, changed._unobserved = (
+            _without(places, values) for places in (self._local, self._unobserved)
+        )
         return changed
 
     @property
@@ -129,6 +130,10 @@ class Problem:
         rows = {k: np.broadcast_to(v, (leading or (1,)) + shapes[k]) for k, v in given.items()}
         result = self.model.run(rows, self.fixed)
         return result if leading else result.isel(draw=0)
+
+    @property
+    def _usual_method(self) -> str:
+        return "imis" if self.model.twin is None else "twin"
 
     @property
     def _values(self) -> dict[str, Any]:
@@ -174,6 +179,10 @@ class Problem:
         shapes = {name: value.shape for name, value in outputs.items()}
         self.model._check_shapes(shapes)
         return shapes
+
+
+def _without(places: Mapping[str, Any], names: Container[str]) -> dict[str, Mapping[str, Any]]:
+    return {p: {k: v for k, v in own.items() if k not in names} for p, own in places.items()}
 
 
 def _assign_places(

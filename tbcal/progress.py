@@ -35,9 +35,9 @@ class Bar:
 
 
 @contextmanager
-def progress(label: str, total: int | None = None) -> Iterator[Bar]:
+def progress(label: str, total: int | None = None, shown: bool = True) -> Iterator[Bar]:
     """A bar for the length of the block. Bars inside another are hidden."""
-    if not (sys.stderr.isatty() and _showing.acquire(blocking=False)):
+    if not (shown and sys.stderr.isatty() and _showing.acquire(blocking=False)):
         yield Bar(None, label, total)
         return
     columns = (

@@ -3,8 +3,6 @@
 import json
 import math
 from collections.abc import Mapping
-from functools import cache, partial
-from importlib import metadata
 from typing import Any
 
 import jax
@@ -13,9 +11,10 @@ import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 
-from . import __version__
+from .chunks import in_batches
+from .fingerprint import versions
 from .likelihoods import FAMILIES
-from .parallel import in_batches
+from .parallel import Job
 from .posterior import Posterior
 from .problem import Problem
 from .running import Simulate, run_rows
@@ -28,9 +27,8 @@ _SOLVER_CHECKS = 16  # posterior draws that are solved again more accurately
 _BY_TARGET = ("chain", "draw", "target")
 
 
-@jax.jit
-def _compare(posterior: Posterior, rows: Any) -> dict[str, Any]:
-    return jax.vmap(posterior.compare)(*rows)
+def _compare(posterior: Posterior, row: Any) -> dict[str, Any]:
+    return posterior.compare(*row)
 
 
 def assess(
@@ -40,7 +38,7 @@ def assess(
     distinct, rows = np.unique(points, axis=0, return_inverse=True)
     free = posterior.space.values_by_row(distinct)
     outputs = run_rows(simulate or posterior.simulate, free, posterior.fixed, batch)
-    found = in_batches(partial(_compare, jax.device_put(posterior)), (free, outputs), 256)
+    found = in_batches(Job(_compare, (), posterior), (free, outputs), 256)
     return jax.tree.map(lambda array: array[rows.ravel()], found | {"outputs": outputs})
 
 
@@ -80,9 +78,9 @@ def record(
         "priors": {name: _describe(prior) for name, prior in problem.priors.items()},
         "fixed": problem.fixed,
         "units": problem.model.units,
-        "versions": _versions(),
+        "versions": versions(),
     }
-    attrs = {name: json.dumps(value, default=_plain) for name, value in described.items()}
+    attrs = {name: as_json(value) for name, value in described.items()}
     root = xr.Dataset(attrs={VERSION_KEY: FORMAT_VERSION, **attrs})
     return xr.DataTree.from_dict({"/": root, **groups})
 
@@ -190,13 +188,12 @@ def _describe(prior: dist.Distribution) -> dict[str, Any]:
     }
 
 
+def as_json(value: Any) -> str:
+    """Settings or fixed values as text, with arrays as lists."""
+    return json.dumps(value, default=_plain)
+
+
 def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
     return vars(value) if hasattr(value, "__dataclass_fields__") else type(value).__name__
-
-
-@cache
-def _versions() -> dict[str, str]:
-    packages = ("jax", "diffrax", "numpyro", "arviz-stats", "numpy", "scipy", "xarray")
-    return {"tbcal": __version__} | {name: metadata.version(name) for name in packages}

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from .chunks import run_chunks
 from .errors import InputError
-from .parallel import in_batches, isolating
+from .parallel import Job
 
 Simulate = Callable[..., Mapping[str, Any]]
 _FEW = 16
@@ -96,9 +97,7 @@ def run_rows(
     """The outputs for each row of some parameters' values."""
     count = len(next(iter(rows.values())))
     if count > _FEW:
-        return in_batches(
-            isolating(partial(_run_batch, simulate, jax.device_put(fixed))), dict(rows), batch
-        )
+        return run_chunks(Job(_run_row, (simulate,), fixed), dict(rows), batch)
     # A single run compiles faster, and just once whichever of the parameters vary.
     runs = [
         run_model(simulate, False, {}, fixed.updated({k: v[row] for k, v in rows.items()}))
@@ -107,9 +106,8 @@ def run_rows(
     return jax.tree.map(lambda *values: np.stack(values), *runs)
 
 
-@partial(jax.jit, static_argnums=0)
-def _run_batch(simulate: Simulate, fixed: Fixed, rows: Mapping[str, Any]) -> dict[str, Any]:
-    return jax.vmap(lambda free: run_model(simulate, False, free, fixed))(rows)
+def _run_row(simulate: Simulate, fixed: Fixed, free: Mapping[str, Any]) -> dict[str, Any]:
+    return run_model(simulate, False, free, fixed)
 
 
 def as_arrays(params: Mapping[str, Any] | pd.DataFrame) -> dict[str, np.ndarray]:

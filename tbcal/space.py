@@ -4,7 +4,6 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,9 +14,10 @@ import numpyro.distributions as dist
 from numpyro.distributions import biject_to, transforms
 from scipy import special
 
+from .chunks import in_batches
 from .errors import InputError
 from .model import new_seeds
-from .parallel import in_batches
+from .parallel import Job
 from .priors import LogitNormal
 
 # Families that are vectorised over parameters and passed to compiled code as data, so that a
@@ -52,7 +52,7 @@ class _Block(eqx.Module):
     def values(self, point: Any) -> tuple[Any, Any]:
         """Values from unconstrained coordinates, with the log Jacobian."""
         point = point.reshape(self.shape)
-        transform = _transform(self.distribution)
+        transform = transform_for(self.distribution)
         value = transform(point)
         return value, transform.log_abs_det_jacobian(point, value)
 
@@ -64,7 +64,12 @@ class _Block(eqx.Module):
             values = _QUANTILES[type(prior)](uniforms, **arguments)
         else:
             values = _draw_any(prior, uniforms, jax.random.key(rng.integers(2**62)))
-        points = np.asarray(_transform(prior).inv(values), float).reshape(len(uniforms), -1)
+        return self.points(values)
+
+    def points(self, values: Any) -> np.ndarray:
+        """The unconstrained coordinates of each row of values."""
+        points = np.asarray(transform_for(self.distribution).inv(values), float)
+        points = points.reshape(len(values), -1)
         return np.nan_to_num(points, posinf=36.0, neginf=-700.0)  # draws that rounded to a bound
 
 
@@ -102,7 +107,10 @@ class _Probit:
         return self.low + self.width * jnp.clip(jax.scipy.special.ndtr(point), 1e-300, 1 - 1e-16)
 
     def inv(self, value: Any) -> Any:
-        return special.ndtri(np.clip(np.asarray((value - self.low) / self.width), 1e-16, 1 - 1e-16))
+        share = (value - self.low) / self.width
+        if isinstance(share, jax.core.Tracer):
+            return jax.scipy.special.ndtri(jnp.clip(share, 1e-16, 1 - 1e-16))
+        return special.ndtri(np.clip(np.asarray(share), 1e-16, 1 - 1e-16))
 
     def log_abs_det_jacobian(self, point: Any, value: Any) -> Any:
         return jnp.log(self.width) + jax.scipy.stats.norm.logpdf(point)
@@ -111,7 +119,8 @@ class _Probit:
         return shape
 
 
-def _transform(prior: dist.Distribution) -> Any:
+def transform_for(prior: dist.Distribution) -> Any:
+    """The map from an unconstrained coordinate onto a prior's support."""
     if type(prior) is dist.Uniform:
         return _Probit(prior)
     return transforms.IdentityTransform() if prior.support.is_discrete else biject_to(prior.support)
@@ -156,7 +165,7 @@ class Space(eqx.Module):
                 continue
             try:
                 jax.eval_shape(prior.sample, jax.random.key(0))
-                shape = _transform(prior).inverse_shape(prior.shape())
+                shape = transform_for(prior).inverse_shape(prior.shape())
             except NotImplementedError:
                 raise InputError(
                     f"The prior of {name!r} cannot be drawn from. Give a proper distribution."
@@ -195,8 +204,20 @@ class Space(eqx.Module):
 
     def values_by_row(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters at each row of an array of points."""
-        found = in_batches(partial(_values, self), points, 2048)
+        found = in_batches(Job(Space.values, (), self), points, 2048)
         return {name: found[name] for name in (*self.names, *dict(self.noise)) if name in found}
+
+    def points(self, values: Mapping[str, np.ndarray], chains: int) -> np.ndarray:
+        """The reverse of `values_by_row`, as (chain, draw, coordinate)."""
+        parts = [
+            block.points(
+                np.stack([values[name] for name in block.names], axis=1)
+                if block.arguments
+                else values[block.names[0]]
+            )
+            for block in self.blocks
+        ]
+        return np.hstack(parts).reshape(chains, -1, self.size)
 
     def quiet(self) -> "Space":
         """The same parameters, for a model that takes no seeds."""
@@ -237,8 +258,3 @@ class Space(eqx.Module):
     def _split(self, points: Any) -> list[Any]:
         ends = np.cumsum([0, *(math.prod(block.shape) for block in self.blocks)])
         return [points[..., start:stop] for start, stop in itertools.pairwise(ends)]
-
-
-@jax.jit
-def _values(space: Space, points: jax.Array) -> dict[str, Any]:
-    return jax.vmap(space.values)(points)

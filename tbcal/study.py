@@ -13,11 +13,14 @@ import pandas as pd
 from .errors import InputError, hint, unknown
 from .exhibit import Exhibit
 from .fit import Fit
+from .joint import Joint
 from .problem import Problem
 from .readers.overrides import overridden
 from .readers.priors import parameter_rows
 from .results import Key
 from .space import median
+
+EXTRAS = ("who", "unaids", "until", "pooled")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +32,8 @@ class Request:
         targets: the name of one of the study's target sets, or a file.
         priors: a table of parameters, whose rows replace the study's own.
         values: fixed values or priors that replace both. Text is read as `--set` reads it.
+        options: settings of the method, which replace the study's.
+        who, unaids, until, pooled: as on the command line, for a study that lists them in `extras`.
     """
 
     places: tuple[str, ...] = ()
@@ -38,6 +43,11 @@ class Request:
     seed: int = 0
     priors: str = ""
     values: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+    who: tuple[str, ...] = ()
+    unaids: str = ""
+    until: int | None = None
+    pooled: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,12 +76,20 @@ class Study(abc.ABC):
     target_sets: ClassVar[Mapping[str, Path]]  # the first is the default
     method: ClassVar[str] = "imis"
     draws: ClassVar[int] = 2000
-    aliases: ClassVar[Mapping[str, str]] = {}  # other names of places, in lower case
+    extras: ClassVar[Sequence[str]] = ()  # which of `EXTRAS` it takes
     options: ClassVar[Mapping[str, Mapping[str, Any]]] = {}  # settings, by method
 
     @abc.abstractmethod
     def problem(self, request: Request) -> Problem:
         """The problem for every place. It should run nothing, so that mistakes stop at once."""
+
+    def joint(self, request: Request) -> Joint:
+        """The problem that `--pooled` fits."""
+        raise InputError("This study has no joint problem.")
+
+    def place(self, name: str, request: Request) -> str:
+        """A place that a user named, as the problem names it."""
+        return name
 
     def prepare(self, problem: Problem, request: Request) -> tuple[Problem, dict[str, Fit]]:
         """Run any stage that comes before the places' fits. Returns the problem and its fits."""

@@ -1,8 +1,11 @@
+import importlib
+import os
 from pathlib import Path
 
 import pytest
 
-import tbcal  # noqa: F401  (sets JAX up before any test imports it)
+os.environ.setdefault("TBCAL_CACHE", "off")  # tests leave nothing in the home folder
+importlib.import_module("tbcal")  # sets JAX up before any test imports it
 
 ROOT = Path(__file__).resolve().parents[1]
 

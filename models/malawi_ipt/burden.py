@@ -18,7 +18,7 @@ COUNTS = {"tb_notified": 2017, "on_art": 2017}
 
 
 def burden(problem: Problem, fits: Mapping[str, Fit]) -> dict[tuple[str, str, str], Any]:
-    """Posterior draws of each quantity. Districts are independent, so their draws are summed."""
+    """Posterior draws of each quantity. Districts are independent or paired, so draws add up."""
     results = {}
     for place, fit in fits.items():
         outputs = problem.at(place).simulate(fit.draws)

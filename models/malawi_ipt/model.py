@@ -21,6 +21,7 @@ UNITS = {
     "tb_notified_hiv": "people a year",
     "hiv_incidence_per_1000": "per 1,000 adults a year",
     "hiv_prevalence_pct": "%",
+    "deaths_hiv": "people a year",
     "on_art": "people at mid-year",
     "tb_share_of_hiv_deaths": "proportion",
 }
@@ -50,6 +51,7 @@ def outputs(run: Run, p: Params) -> dict[str, Any]:
         "hiv_incidence_per_1000": 1e3 * per_adult("hiv_infections"),
         "hiv_prevalence_pct": 100 * run.sum(care=WITH_HIV) / adults,
         "on_art": real_adults * middle.sum(care=ON_ART) / middle.sum(*ADULTS),
+        "deaths_hiv": real_adults * per_adult("deaths_hiv"),
         "tb_share_of_hiv_deaths": run.during("tb_deaths_hiv")
         / jnp.maximum(run.during("deaths_hiv"), 1e-12),
     }

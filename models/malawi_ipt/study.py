@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpyro.distributions as dist
 import pandas as pd
 
-from tbcal import Analysis, Fit, InputError, Problem, Request, Study, calibrate
+from tbcal import Analysis, Fit, InputError, Joint, Problem, Request, Study, calibrate
 
 from . import inputs
 from .burden import burden
@@ -19,6 +19,18 @@ _DERIVED = (
     "District TB notifications are derived, not observed: the national count is shared out in the "
     "paper's proportions. Differences in TB between districts largely repeat the paper's."
 )
+_POOLED = (
+    "The pooled fit uses the national TB notifications once, and none by district. The separate "
+    "fits use district counts derived from them, and hold three national parameters fixed, so "
+    "their differences in transmission are not evidence. Each place below is its part of the "
+    "pooled fit."
+)
+_VARYING = ("transmission", "hiv_scale")
+_NOT_IN_HISTORY = (*IPT_PARAMETERS, "populations", *(f"{name}_spread" for name in _VARYING))
+_SUMS = ("tb_notified", "tb_notified_hiv", "on_art")
+_RATES = ("tb_incidence_per_100k", "tb_prevalence_per_100k", "hiv_incidence_per_1000")
+_MEANS = dict.fromkeys((*_RATES, "hiv_prevalence_pct"), "adults")
+_MEANS["tb_share_of_hiv_deaths"] = "deaths_hiv"
 
 
 class MalawiIPT(Study):
@@ -27,6 +39,7 @@ class MalawiIPT(Study):
     title = "Isoniazid preventive therapy in Malawi's 27 districts (Hsieh 2020)"
     parameter_table = Path(__file__).with_name("parameters.csv")
     target_sets: ClassVar = {name: TABLES / f"{name}.csv" for name in ("observed", "published")}
+    extras = ("pooled",)
 
     def problem(self, request: Request) -> Problem:
         """Stage two. Until stage one has run, its parameters have the paper's values."""
@@ -37,6 +50,27 @@ class MalawiIPT(Study):
         values = self.values(request)
         pending = {k: v for k, v in PAPER_STAGE_ONE.items() if _is_prior(values[k])}
         return everywhere.at(*districts).replace(pending)
+
+    def joint(self, request: Request) -> Joint:
+        """Both stages at once. The national count replaces the notifications derived from it."""
+        if request.places:
+            raise InputError("--pooled sums all 27 districts, so it cannot take --place.")
+        everywhere, values = self._everywhere(request), self.values(request)
+        targets = everywhere.targets
+        targets = targets[~targets["source"].str.startswith("Derived")]
+        national = targets["place"] == COUNTRY
+        places = inputs.populations(values["populations"])
+        del places[COUNTRY]
+        common = {k: v for k, v in values.items() if k not in _NOT_IN_HISTORY} | {
+            "programme": False
+        }
+        return Joint(
+            Problem(MODEL, common, targets[~national], places=places),
+            {name: values[f"{name}_spread"] for name in _VARYING if _is_prior(values[name])},
+            totals=targets[national] if national.any() else None,
+            sums=_SUMS,
+            means=_MEANS,
+        )
 
     def prepare(self, problem: Problem, request: Request) -> tuple[Problem, dict[str, Fit]]:
         """Stage one: if there are national targets, fit them and fix three parameters."""
@@ -64,11 +98,15 @@ class MalawiIPT(Study):
         targets = problem.targets
         used = targets.loc[targets["source"].str.contains("appendix 5"), "output"]
         role = published["quantity"].isin(used).map({True: "fitted", False: "predicted"})
+        if request.pooled and COUNTRY in self._everywhere(request).places:
+            role[(published["place"] == "all") & (published["quantity"] == "tb_notified")] = (
+                "fitted"
+            )
         derived = targets["source"].str.startswith("Derived").any()
         return Analysis(
             results=results,
             published=published.assign(role=role),
-            notes=[_DERIVED] * int(derived),
+            notes=[_DERIVED] * int(derived) + [_POOLED] * request.pooled,
             exhibits=exhibits,
         )
 
@@ -87,8 +125,9 @@ class MalawiIPT(Study):
         )
 
     def _everywhere(self, request: Request) -> Problem:
-        values = {k: v for k, v in self.values(request).items() if k not in IPT_PARAMETERS}
-        places = inputs.populations(values.pop("populations"))
+        values = self.values(request)
+        places = inputs.populations(values["populations"])
+        values = {k: v for k, v in values.items() if k not in _NOT_IN_HISTORY}
         fixed = {"programme": False}
         return Problem(MODEL, values, self.targets(request), fixed=fixed, places=places)
 

@@ -17,7 +17,6 @@ class Xpert(Study):
     title = "Xpert MTB/RIF in five countries of southern Africa (Menzies 2012)"
     parameter_table = Path(__file__).with_name("parameters.csv")
     target_sets: ClassVar = {"observed": inputs.TABLES / "observed.csv"}
-    aliases: ClassVar = {"swaziland": "Eswatini"}
     draws = 600
     options: ClassVar = {
         "sir": {"samples": 20_000},  # the paper's procedure
@@ -35,6 +34,10 @@ class Xpert(Study):
         formula = str(values.pop("attendance_formula"))
         places = {country: inputs.series(country, formula) for country in inputs.COUNTRIES}
         return Problem(MODEL, values, self.targets(request), places=places)
+
+    def place(self, name: str, request: Request) -> str:
+        """The paper's Swaziland is Eswatini."""
+        return "Eswatini" if name.casefold() == "swaziland" else name
 
     def analyse(self, problem: Problem, fits: Mapping[str, Fit], request: Request) -> Analysis:
         """Section 5, and the main results."""

@@ -9,9 +9,9 @@ import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 
-from ..calibration import random_numbers
 from ..errors import InputError, require_count, unknown
 from ..fit import Fit
+from ..fitting import random_numbers
 from ..model import PATH, SEED, Model, new_seeds
 from ..problem import Problem
 from ..progress import progress
@@ -76,7 +76,9 @@ def run_scenarios(
         for place, fit in fits.items():
             rng = random_numbers(seed, "scenarios", place)
             own, local = _draw(by_place or {}, count, rng)
-            table = pd.concat([_posterior_rows(fit, count, rng), common, own], axis=1)
+            # The places of a joint fit keep their draws in step.
+            order = random_numbers(seed, "joint") if fit.settings.get("joint") else rng
+            table = pd.concat([_posterior_rows(fit, count, order), common, own], axis=1)
             for name in table.columns[table.columns.duplicated()]:
                 raise InputError(f"{name!r} is calibrated or drawn already. Give it one source.")
             if model.stochastic and SEED not in table:

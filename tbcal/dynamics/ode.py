@@ -103,12 +103,14 @@ def _runge_kutta(field: Field, times: np.ndarray, grid: np.ndarray) -> Any:
     # Just inside each step, so that an input which jumps at its ends is read on the right side.
     moments = np.stack([np.nextafter(begin, end), middle, middle, np.nextafter(end, begin)], axis=1)
     stages = (moments, length * [1 / 2, 1 / 2, 1, 0], length * [1 / 6, 1 / 3, 1 / 3, 1 / 6])
+    # A gradient runs and compiles faster if it computes the rates again than if it keeps them.
+    evaluate = jax.checkpoint(field.__call__, prevent_cse=False)
 
     def step(carry: Any, inputs: Any) -> Any:
         # A loop over the stages compiles the flows once, and runs faster than four copies.
         def stage(progress: Any, stage_inputs: Any) -> tuple[Any, None]:
             (trial, total), (time, reach, weight) = progress, stage_inputs
-            rates = field(time, trial)
+            rates = evaluate(time, trial)
             trial = [part + reach * rate for part, rate in zip(carry[0], rates[0], strict=True)]
             return (trial, jax.tree.map(lambda a, rate: a + weight * rate, total, rates)), None
 

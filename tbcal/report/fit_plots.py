@@ -17,6 +17,7 @@ from ..errors import InputError, unknown
 from ..fit import Fit
 from .style import BLUE, GREY, INK, ORANGE, RED, add_legend, name_axes, panels, plain
 
+MOST_OUTPUTS = 18
 MOST_PRIORS = 24
 MOST_PAIRS = 6
 _BANDS = ((0, 4, 0.18), (1, 3, 0.35))  # rows of the stored quantiles, and opacity
@@ -33,14 +34,16 @@ def with_unit(fit: Fit, name: str) -> str:
 
 
 def targets(fit: Fit, outputs: Sequence[str] | None = None) -> Figure:
-    """The model's 50% and 95% bands against the targets; by default, for outputs that have any."""
+    """The model's 50% and 95% bands against the targets; by default, for the outputs with most."""
     bands, table = fit.tree["outputs"], fit.targets
     quantiles = {
         str(name): values
         for variable in bands.data_vars.values()
         for name, values in zip(variable[variable.dims[0]].values, variable.values, strict=True)
     }
-    names = list(outputs or dict.fromkeys(table["output"]) or list(quantiles)[:12])
+    most = table["output"].value_counts(sort=False).nlargest(MOST_OUTPUTS).index
+    observed = [name for name in dict.fromkeys(table["output"]) if name in most]
+    names = list(outputs or observed or list(quantiles)[:MOST_OUTPUTS])
     for name in set(names) - set(quantiles):
         raise unknown("output", name, quantiles)
     if not names:

@@ -11,6 +11,7 @@ from ..exhibit import Exhibit, flat, is_table
 from ..files import PathLike
 from ..fit import Fit
 from ..folder import Saved
+from ..joint import JOINT
 from . import place_plots
 from .blocks import Picture, Table, number
 from .section import section
@@ -51,7 +52,10 @@ def run_page(run: Saved, geojson: PathLike | None = None) -> str:
     anchors = {place: f"place-{i}" for i, place in enumerate(run.places) if place in fits}
     crowded = len(fits) > MOST_IN_FULL
     troubled = [place for place, fit in fits.items() if fit.warnings][:MOST_IN_FULL]
-    stages = {f"First stage: {name}": fit for name, fit in run.stages.items()}
+    stages = {
+        "The joint fit" if name == JOINT else f"First stage: {name}": fit
+        for name, fit in run.stages.items()
+    }
     parts = [section(fit, name, f"stage-{i}") for i, (name, fit) in enumerate(stages.items())]
     parts += [section(f, p, anchors[p], crowded and p not in troubled) for p, f in fits.items()]
     pictures = []

@@ -1,12 +1,15 @@
 """Local maxima of a density, and the normal approximation at each."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import optimize
 
 from ..density import Density
+from ..parallel import parallel_map
 from .weights import require_any
 
 Gradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -98,3 +101,32 @@ def distance(points: np.ndarray, centre: np.ndarray, covariance: np.ndarray) -> 
     """Squared Mahalanobis distances."""
     whitening = np.linalg.inv(np.linalg.cholesky(covariance))
     return np.square((points - centre) @ whitening.T).sum(axis=-1)
+
+
+def main_mode(
+    density: Density, starts: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The mode with most mass, the Cholesky factor there, and other modes' share of the mass."""
+    gradient, spread = density.value_and_gradient, density.spread
+    search = partial(climb, gradient, spread=spread)
+    peaks = list(parallel_map(search, list(best_prior_draws(density, starts, rng))))
+    modes: list[tuple[float, np.ndarray, np.ndarray]] = []
+    for peak in sorted(peaks, key=lambda peak: -peak.height):
+        if not modes or (
+            peak.converged and all(_apart(density, peak.point, *mode[1:]) for mode in modes)
+        ):
+            covariance = covariance_at(gradient, peak.point, spread)
+            modes.append(
+                (peak.height + np.linalg.slogdet(covariance)[1] / 2, peak.point, covariance)
+            )
+    mass, centre, covariance = max(modes, key=lambda mode: mode[0])
+    total = sum(math.exp(mode[0] - mass) for mode in modes)
+    return centre, np.linalg.cholesky(covariance), 1 - 1 / total
+
+
+def _apart(density: Density, point: np.ndarray, mode: np.ndarray, covariance: np.ndarray) -> bool:
+    """Whether a valley separates two peaks."""
+    if distance(point, mode, covariance) < 9:
+        return False
+    heights = np.add(*density.evaluate(np.linspace(point, mode, 16)))
+    return bool(heights.min() < heights[0] - 3)

@@ -1,0 +1,167 @@
+"""The study: any country, from WHO's and UNAIDS's own files."""
+
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from tbcal import (
+    Analysis,
+    Fit,
+    Indicators,
+    InputError,
+    Problem,
+    Request,
+    Study,
+    read_targets,
+    read_unaids,
+    read_who,
+)
+
+from . import coverage, forecast, inputs
+from .model import fitted_model
+from .projections import Projections
+from .targets import country_targets
+from .trends import FIRST_FITTED, HORIZON, TRENDS, knots, slopes_prior
+
+TABLES = Path(str(resources.files("tbcal.targets.country")))
+_FEWEST_YEARS = 5
+_SETTINGS = (  # read before the model runs, so they cannot be calibrated
+    *("trend_memory", "discrepancy", "hiv_share_discrepancy", "correlation", "uncured"),
+    *("own_scatter", "mortality", "hiv_mortality", *(f"{name}_drift" for name in TRENDS)),
+)
+
+
+class Country(Study):
+    """A model of tbcal's own, with no paper behind it."""
+
+    title = "TB and HIV by country, fitted to WHO's estimates"
+    parameter_table = Path(__file__).with_name("parameters.csv")
+    target_sets: ClassVar = {"who": TABLES / "who.csv"}
+    extras = ("who", "unaids", "until")
+    method = "nuts"
+    draws = 1000
+    options: ClassVar = {"nuts": {"starts": 2}}
+
+    def __init__(self) -> None:
+        self._read: dict[Any, tuple[Indicators, Indicators]] = {}
+
+    def problem(self, request: Request) -> Problem:
+        """The countries asked for, or all that WHO has estimates for, up to the last year."""
+        who, unaids = self._data(request)
+        last, values = self._last(request), self._values(request)
+        targets = self._targets(request, last)
+        targets = targets[~(targets["time"] > last)]
+        places = {
+            place: inputs.place_inputs(who, unaids, place, last, values)
+            for place in targets["place"].unique()
+        }
+        return Problem(fitted_model(last), values, targets, places=places)
+
+    def place(self, name: str, request: Request) -> str:
+        """A country's ISO3 code."""
+        return self._data(request)[0].code(name)
+
+    def analyse(self, problem: Problem, fits: Mapping[str, Fit], request: Request) -> Analysis:
+        """How near each fit comes to its targets, the projections, and any forecast's score."""
+        who, last = self._data(request)[0], self._last(request)
+        people = {place: inputs.population(who, place, last) for place in fits}
+        ahead = Projections(problem, fits, people, self.uncalibrated(request)[0], request.seed)
+        parts = [coverage.assess(fits, who), ahead.analysis(who.names)]
+        if request.until is not None:
+            targets = self._targets(request, last)
+            parts.insert(1, forecast.score(ahead.status_quo, targets, last, request.seed))
+        return Analysis(
+            results={key: value for part in parts for key, value in part.results.items()},
+            notes=[*(note for part in parts for note in part.notes), *self._gaps(fits, request)],
+            exhibits=[exhibit for part in parts for exhibit in part.exhibits],
+        )
+
+    def tables(self) -> dict[str, Path]:
+        """The parameters, and the figures to pass back with `--who` and `--unaids`."""
+        figures = {name: TABLES / name for name in ("who.csv", "unaids.csv")}
+        return {"parameters.csv": self.parameter_table, **figures}
+
+    def _data(self, request: Request) -> tuple[Indicators, Indicators]:
+        files = [*(request.who or [TABLES / "who.csv"]), request.unaids or TABLES / "unaids.csv"]
+        key = tuple((path, path.is_file() and path.stat().st_mtime_ns) for path in map(Path, files))
+        if key not in self._read:
+            who, unaids = read_who(*files[:-1]), read_unaids(files[-1])
+            if request.who and not request.unaids:  # the few that ship are of another release
+                unaids = Indicators(unaids.table.iloc[:0], {})
+            if not {"population", "incidence_per_100k"} <= set(who.table["indicator"]):
+                raise InputError("--who must include the burden file, TB_burden_countries.")
+            self._read = {key: (who, Indicators(unaids.table, {**who.names, **unaids.names}))}
+        return self._read[key]
+
+    def _last(self, request: Request) -> int:
+        """The last year that is fitted."""
+        table = self._data(request)[0].table
+        latest = int(table.loc[table["indicator"] == "incidence_per_100k", "time"].max())
+        earliest = FIRST_FITTED + _FEWEST_YEARS - 1
+        if not earliest <= latest < HORIZON:
+            raise InputError(f"WHO's estimates must end between {earliest} and {HORIZON - 1}.")
+        if request.until is not None and not earliest <= request.until < latest:
+            raise InputError(
+                f"--until must lie between {earliest} and {latest - 1}, to leave years both to fit "
+                "and to forecast."
+            )
+        return request.until or latest
+
+    def _values(self, request: Request) -> dict[str, Any]:
+        values = self.parameters(request) | self.uncalibrated(request)[1]
+        for name in _SETTINGS:
+            if not isinstance(values[name], int | float) or values[name] < 0:
+                raise InputError(f"{name} must be a fixed number, and not negative.")
+        if values["trend_memory"] >= 1 or not all(values[f"{name}_drift"] for name in TRENDS):
+            raise InputError("trend_memory must be under 1, and every drift above 0.")
+        count, memory = len(knots(self._last(request))) - 1, values["trend_memory"]
+        trends = {f"{n}_trend": slopes_prior(count, values[f"{n}_drift"], memory) for n in TRENDS}
+        return values | trends
+
+    def _targets(self, request: Request, last: int) -> pd.DataFrame:
+        """Every year's targets, those that are held out included."""
+        who, unaids = self._data(request)
+        places = list(dict.fromkeys(who.code(name) for name in request.places))
+        for place in places:
+            if not _estimated(who, place, last):
+                advice = "" if request.who else " Give WHO's own files with --who."
+                raise InputError(
+                    f"These files have no estimates for {place} in {FIRST_FITTED}-{last}.{advice}"
+                )
+        if request.targets not in self.target_sets:
+            own = read_targets(self.targets(request))
+            if (own["place"] == "").any() and len(places) != 1:
+                raise InputError("The targets name no country. Add the column, or give --place.")
+            own["place"] = [who.code(name) if name else places[0] for name in own["place"]]
+            for place in own["place"].unique():
+                if not _estimated(who, place, last):
+                    raise InputError(f"The targets name {place}, which WHO's files here lack.")
+            return own
+        values = self._values(request)
+        return pd.concat(
+            country_targets(who, p, len(inputs.people_with_hiv(unaids, p, last)) > 0, last, values)
+            for p in places or [p for p in who.names if _estimated(who, p, last)]
+        )
+
+    def _gaps(self, fits: Mapping[str, Fit], request: Request) -> list[str]:
+        """Sentences on the data that were lacking."""
+        (who, unaids), last = self._data(request), self._last(request)
+        years = {place: len(inputs.people_with_hiv(unaids, place, last)) for place in fits}
+        groups = {
+            "There are no HIV data for {}. The model there has no HIV, and the HIV-positive share "
+            "is not fitted.": [place for place, count in years.items() if not count],
+            "HIV prevalence is known for only a few years in {}, and is held constant beyond "
+            "them.": [place for place, count in years.items() if 0 < count < _FEWEST_YEARS],
+            "WHO's files have no estimates for {}, which were left out.": [
+                p for p in who.names if not request.places and not _estimated(who, p, last)
+            ],
+        }
+        return [words.format(", ".join(places)) for words, places in groups.items() if places]
+
+
+def _estimated(who: Indicators, place: str, last: int) -> bool:
+    needed = (who.figures(place, name)["value"] for name in ("population", "incidence_per_100k"))
+    return all((values.loc[FIRST_FITTED:last] > 0).any() for values in needed)

@@ -1,0 +1,85 @@
+"""Rows of work in batches of one size, so that memory is bounded and one compilation serves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .devices import devices, rows_per_device, sharded
+from .parallel import Job, remote, spread
+
+_BATCHES_A_THREAD = 4
+_TASKS_A_SLOT = 2  # sending a task costs more than a batch of a small model
+
+
+def in_batches(job: Job, rows: Any, size: int) -> Any:
+    """A cheap job on each of some arrays' rows, here and now.
+
+    The last batch is padded, so a row's result does not depend on how many there are.
+    """
+    return _batches((), jax.device_put(job), rows, size, isolate=False)
+
+
+def run_chunks(
+    job: Job, rows: Any, size: int, advance: Callable[[int], None] = lambda count: None
+) -> Any:
+    """A job that runs a model, on each row, over every device and core or over the cluster."""
+    count, cluster = _count(rows), remote.get()
+    whole = Job(_chunk, (size,), job)
+    if count <= size:
+        parts = [whole(rows)]
+        advance(count)
+        return parts[0]
+    if cluster is None:
+        whole = jax.device_put(whole)
+        batch = len(devices()) * rows_per_device(job, rows, size)
+        whole = Job(_sized_chunk, (batch,), whole.data)
+        length = batch * _BATCHES_A_THREAD
+    else:
+        length = size * -(-count // (size * _TASKS_A_SLOT * cluster.slots))
+    chunks = [_rows(rows, slice(start, start + length)) for start in range(0, count, length)]
+    parts = []
+    for chunk, part in zip(chunks, spread(whole, chunks), strict=True):
+        parts.append(part)
+        advance(_count(chunk))
+    return _joined(parts)
+
+
+def _chunk(size: int, job: Job, rows: Any) -> Any:
+    """Size the batches for the machine that this runs on."""
+    if size == 1 == _count(rows):
+        return _batches((), job, rows, 1, isolate=False)
+    return _sized_chunk(len(devices()) * rows_per_device(job, rows, size), job, rows)
+
+
+def _sized_chunk(batch: int, job: Job, rows: Any) -> Any:
+    among = devices()
+    return _batches(among if len(among) > 1 else (), job, rows, batch, isolate=True)
+
+
+def _batches(among: tuple[Any, ...], job: Job, rows: Any, size: int, isolate: bool) -> Any:
+    """An error inside equinox or diffrax (`throw=True`) turns a whole batch to NaN.
+
+    With `isolate`, a batch in which some result is NaN throughout runs again a row at a time.
+    """
+    count, parts = _count(rows), []
+    for start in range(0, count, size):
+        batch = _rows(rows, np.minimum(np.arange(start, start + size), count - 1))
+        found = jax.tree.map(np.asarray, sharded(among, job, batch))
+        if isolate and size > 1 and any(np.isnan(x).all() for x in jax.tree.leaves(found)):
+            found = _batches((), job, _rows(batch, slice(count - start)), 1, isolate=False)
+        parts.append(_rows(found, slice(count - start)))
+    return _joined(parts)
+
+
+def _count(rows: Any) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def _rows(rows: Any, chosen: Any) -> Any:
+    return jax.tree.map(lambda array: array[chosen], rows)
+
+
+def _joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
