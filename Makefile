@@ -26,4 +26,4 @@ reproduce: setup
 	$(BIN)/python -m pytest -m slow
 
 benchmark: setup
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks --write

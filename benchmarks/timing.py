@@ -23,3 +23,8 @@ def print_table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
     for row in (columns, ["---"] * len(columns), *rows):
         print(f"| {' | '.join(map(str, row))} |", flush=True)
     print()
+
+
+def rounded(value: float) -> str:
+    """To two significant digits."""
+    return f"{float(f'{value:.2g}'):,g}"

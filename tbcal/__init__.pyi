@@ -22,6 +22,7 @@ from .errors import InputError as InputError
 from .exhibit import Exhibit as Exhibit
 from .fit import Fit as Fit
 from .fit import load as load
+from .fitting import random_numbers as random_numbers
 from .joint import Joint as Joint
 from .model import Model as Model
 from .prior_check import check_priors as check_priors
@@ -39,10 +40,12 @@ from .readers.unaids import read_unaids as read_unaids
 from .readers.who import read_who as read_who
 from .resources import computing as computing
 from .results import Estimate as Estimate
+from .results import Results as Results
 from .runner import run_study as run_study
 from .running import forward_mode as forward_mode
 from .study import Analysis as Analysis
 from .study import Request as Request
 from .study import Study as Study
+from .tables import Tables as Tables
 
 __version__: str

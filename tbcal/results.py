@@ -10,6 +10,7 @@ import pandas as pd
 from .fit import Fit
 
 Key = tuple[str, str, str]  # place, scenario, quantity
+Results = dict[Key, Any]  # draws, or an `Estimate`
 KEY_COLUMNS = ["place", "scenario", "quantity"]
 _PUBLISHED = ["published", "published_lower", "published_upper"]
 _COMPARISON = [*KEY_COLUMNS, *_PUBLISHED, "mean", "lower", "upper", "ratio", "role", "source"]

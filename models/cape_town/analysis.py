@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tbcal import CostEffectiveness, Estimate, Exhibit, Fit, Problem, decision, plots
+from tbcal import CostEffectiveness, Estimate, Exhibit, Fit, Problem, Results, decision, plots
 
 from .model import PROGRAMME, UNTIL_2019
 
-Results = dict[tuple[str, str, str], Any]
 STRATEGIES = {
     name: dict(zip(("follow_up", "annual", "ipt"), map(float, switches), strict=True))
     for name, switches in {

@@ -1,18 +1,15 @@
 """The study: calibrate the stochastic model, then compare strategies."""
 
 from collections.abc import Mapping
-from importlib import resources
 from pathlib import Path
 from typing import ClassVar
 
-import pandas as pd
-
-from tbcal import Analysis, Fit, Problem, Request, Study, read_priors
+from tbcal import Analysis, Fit, Problem, Request, Study, Tables, read_priors
 
 from . import analysis, screening
 from .model import MODEL
 
-TABLES = Path(str(resources.files("tbcal.targets.cape_town")))
+TABLES = Tables("tbcal.targets.cape_town")
 PLACE = "Cape Town"
 
 
@@ -40,13 +37,13 @@ class CapeTown(Study):
         futures, repeat = (
             analysis.Futures(problem, fit, drawn, 2 * request.seed + i) for i in (0, 1)
         )
-        published = pd.read_csv(TABLES / "paper_results.csv")
+        published = TABLES["paper_results"]
         results = analysis.results(futures, repeat)
         results |= {
             ("all", "base", k): v for k, v in fit.draws.items() if k in set(published["quantity"])
         }
         results |= screening.table_s19(read_priors(TABLES / "screening.csv"), request.seed)
-        table_s21 = pd.read_csv(TABLES / "table_s21.csv").drop(columns="source")
+        table_s21 = TABLES["table_s21"].drop(columns="source")
         table_s21 = table_s21[table_s21["parameter"].isin(futures.inputs.columns)]
         return Analysis(
             results=results,

@@ -2,18 +2,15 @@
 
 import itertools
 from collections.abc import Mapping
-from importlib import resources
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from tbcal import Exhibit, Fit, Problem, calibrate, compare, decision, plots
+from tbcal import Exhibit, Fit, Problem, Results, Tables, calibrate, compare, decision, plots
 
 from .individuals import individuals
 
-Results = dict[tuple[str, str, str], Any]
-TABLES = Path(str(resources.files("tbcal.targets.clinics")))
+TABLES = Tables("tbcal.targets.clinics")
 MAIN = "best"
 SHARES = {
     "clinic_share_pct": "everyone",
@@ -28,11 +25,6 @@ GRID = {
 QUOTED = {name: GRID[name] for name in ("rr_hiv_5_rr_tb_2", "rr_hiv_10_rr_tb_5")}
 _CONTACT_SCENARIOS = (MAIN, "low_clinic_transmission", "high_clinic_transmission")
 _REPLICATES = 12
-
-
-def table(name: str) -> pd.DataFrame:
-    """One of the study's tables."""
-    return pd.read_csv(TABLES / f"{name}.csv")
 
 
 def grids(problem: Problem, fits: Mapping[str, Fit], seed: int) -> tuple[Results, list[Exhibit]]:
@@ -130,7 +122,7 @@ def checks(
         columns = {"twin": expected.mean(), "individuals": found.mean()}
         rows[quantity] = pd.DataFrame(columns | {"standard_error": (found - expected).sem()})
 
-    printed = table("table_s2").drop(columns="source").set_index("place")
+    printed = TABLES["table_s2"].drop(columns="source").set_index("place")
     own = {}
     for reactivation in (5e-4, 5e-3):
         for name, ratios in scenarios.items():

@@ -7,7 +7,7 @@ from typing import ClassVar
 from tbcal import Analysis, Fit, Problem, Request, Study
 
 from . import analysis
-from .analysis import MAIN, TABLES, table
+from .analysis import MAIN, TABLES
 from .twin import TWIN
 
 _VARIED = ["smear_positive_no_hiv", "smear_positive_hiv", "combination"]
@@ -28,7 +28,7 @@ class Clinics(Study):
 
     def problem(self, request: Request) -> Problem:
         """Each scenario changes only what Table S2 changes from the best estimate."""
-        rows = table("table_s2").set_index("place")[_VARIED]
+        rows = TABLES["table_s2"].set_index("place")[_VARIED]
         places = {place: row[row != rows.loc[MAIN]].to_dict() for place, row in rows.iterrows()}
         return Problem(TWIN, self.parameters(request), self.targets(request), places=places)
 
@@ -41,5 +41,5 @@ class Clinics(Study):
             exhibits += analysis.checks(main, fit, self.options, request.seed)
         notes = ["Each place is a scenario of Table S2, refitted. `all` is the best estimate."]
         return Analysis(
-            results=results, published=table("paper_results"), exhibits=exhibits, notes=notes
+            results=results, published=TABLES["paper_results"], exhibits=exhibits, notes=notes
         )

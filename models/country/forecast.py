@@ -1,6 +1,5 @@
 """The forecast of years that were held out, scored against carrying the last trend forward."""
 
-import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tbcal import Analysis, Exhibit
+from tbcal import Analysis, Exhibit, random_numbers
 
 TREND_YEARS = 5
 HEADLINE_YEARS = 4
@@ -19,7 +18,7 @@ def score(status_quo: xr.Dataset, targets: pd.DataFrame, last: int, seed: int) -
     usable = targets["place"].isin(status_quo.place.values) & (targets["likelihood"] == "lognormal")
     rows = []
     for (place, output), series in targets[usable].groupby(["place", "output"], sort=False):
-        rng = np.random.default_rng([seed, zlib.crc32(f"{place} {output}".encode())])
+        rng = random_numbers(seed, "forecast", place, output)
         draws = status_quo[output].sel(place=place).to_pandas().dropna()
         found = forecasts(draws, series.set_index("time").sort_index(), last, rng)
         rows += [{"place": place, "output": output, **row} for row in found]

@@ -7,7 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import xarray as xr
 
-from tbcal import Analysis, Exhibit, Fit, Problem, decision, plots
+from tbcal import Analysis, Exhibit, Fit, Problem, Results, decision, plots
 
 from .inputs import YEARS
 from .model import projection
@@ -57,7 +57,7 @@ class Projections:
 
     def analysis(self, names: Mapping[str, str]) -> Analysis:
         """Rates now and in 2035, and what each programme averts until then."""
-        results: dict[tuple[str, str, str], Any] = {}
+        results: Results = {}
         exhibits = []
         places = [str(place) for place in self._runs.place.values]
         failed = self._runs["incidence_per_100k"].isnull().any(["scenario", "time"])
@@ -86,7 +86,7 @@ class Projections:
 
     def _results(
         self, place: str, output: str, events: str, rate: xr.DataArray, count: xr.DataArray
-    ) -> dict[tuple[str, str, str], Any]:
+    ) -> Results:
         ahead = count.sel(time=slice(self._last + 1, HORIZON)).sum("time")
         found = {("base", f"{output}_{self._last}"): rate.sel(scenario="base", time=self._last)}
         for name in SCENARIOS:

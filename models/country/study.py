@@ -1,7 +1,6 @@
 """The study: any country, from WHO's and UNAIDS's own files."""
 
 from collections.abc import Mapping
-from importlib import resources
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -15,6 +14,7 @@ from tbcal import (
     Problem,
     Request,
     Study,
+    Tables,
     read_targets,
     read_unaids,
     read_who,
@@ -26,7 +26,7 @@ from .projections import Projections
 from .targets import country_targets
 from .trends import FIRST_FITTED, HORIZON, TRENDS, knots, slopes_prior
 
-TABLES = Path(str(resources.files("tbcal.targets.country")))
+TABLES = Tables("tbcal.targets.country")
 _FEWEST_YEARS = 5
 _SETTINGS = (  # read before the model runs, so they cannot be calibrated
     *("trend_memory", "discrepancy", "hiv_share_discrepancy", "correlation", "uncured"),

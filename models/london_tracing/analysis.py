@@ -11,13 +11,22 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from tbcal import CostEffectiveness, Estimate, Exhibit, Fit, Problem, decision, plots, read_priors
+from tbcal import (
+    CostEffectiveness,
+    Estimate,
+    Exhibit,
+    Fit,
+    Problem,
+    Results,
+    decision,
+    plots,
+    read_priors,
+)
 
 from . import inputs
 from .model import AT_ANY_R, INDEXES, LEVELS, UNITS, screening
 
 DRAWS = 10_000
-Results = dict[tuple[str, str, str], Any]
 
 
 def bounded(priors: Mapping[str, Any]) -> dict[str, Any]:
@@ -93,7 +102,7 @@ class Economics:
 
     def _group(self, group: str) -> Results:
         """Table M or N in place of the inputs for all cases."""
-        rows = inputs.table(group).set_index("name")
+        rows = inputs.TABLES[group].set_index("name")
         levels = {f"r{r:g}": {"r": r} for r in LEVELS}
         central = self._run({name: r | rows["value"].to_dict() for name, r in levels.items()})
         # A calibrated input is replaced by its own draw, and so needs no assumed error.
@@ -184,7 +193,7 @@ class Economics:
                 draws = self._varied.inputs["London"].loc[icers.index]
                 ours[f"{index}_{level}"] = decision.squared_correlations(draws, icers)
         long = pd.concat(ours, names=["scenario"]).round(2).rename("ours").reset_index()
-        table = long.merge(inputs.table("table_l"), how="left").drop(columns="source")
+        table = long.merge(inputs.TABLES["table_l"], how="left").drop(columns="source")
         return table[(table["ours"] > 0) | (table["published"] > 0)]
 
 

@@ -1,27 +1,19 @@
 """What the appendix builds from its tables: unit costs, discounting and lifetime QALYs."""
 
 from functools import cache
-from importlib import resources
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tbcal import decision
+from tbcal import Tables, decision
 
-TABLES = Path(str(resources.files("tbcal.targets.london_tracing")))
-
-
-@cache
-def table(name: str) -> pd.DataFrame:
-    """One of the study's tables."""
-    return pd.read_csv(TABLES / f"{name}.csv")
+TABLES = Tables("tbcal.targets.london_tracing")
 
 
 def unit_costs(early_stoppers: Any) -> dict[str, Any]:
     """Pounds for a contact screened, a diagnosis, a course of prevention and one of treatment."""
-    items = table("costs")
+    items = TABLES["costs"]
     spent = items["quantity"] * items["unit_cost"] * items["inflation"]
     costs = spent.groupby(items["service"]).sum().to_dict()
     # Those who stop after two months of six are admitted as often, and use a third of the rest.
@@ -32,14 +24,14 @@ def unit_costs(early_stoppers: Any) -> dict[str, Any]:
 
 def discount_factor(rate: Any) -> Any:
     """The mean discount on a case, over the years from infection to disease. The first has none."""
-    years, risks = (table("progression")[column].to_numpy() for column in ("year", "risk"))
+    years, risks = (TABLES["progression"][column].to_numpy() for column in ("year", "risk"))
     return (risks * decision.discount(years - 1, rate)).sum() / risks.sum()
 
 
 @cache
 def lifetime_qalys() -> tuple[float, float]:
     """The QALYs that a Londoner has lived at death: in general, and if TB is the cause."""
-    ages = table("ages")
+    ages = TABLES["ages"]
     middle = ages["age"] + 2
     lived = np.concatenate([[0], np.cumsum(5 * ages["utility"])])
 

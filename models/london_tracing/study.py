@@ -7,7 +7,7 @@ from typing import ClassVar
 from tbcal import Analysis, Fit, InputError, Problem, Request, Study
 
 from .analysis import Economics
-from .inputs import TABLES, table
+from .inputs import TABLES
 from .model import MODEL
 
 
@@ -34,7 +34,7 @@ class LondonTracing(Study):
         economics = Economics(problem, fits["London"], self.uncalibrated(request)[0], request.seed)
         return Analysis(
             results=economics.results(),
-            published=table("paper_results"),
+            published=TABLES["paper_results"],
             exhibits=economics.exhibits(),
             notes=[
                 "The fit recovers inputs that only the paper's main text holds, from its own Table "

@@ -1,11 +1,10 @@
 """TB and HIV in each district and in all of them, in the year up to the start of 2018."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from tbcal import Fit, Problem
+from tbcal import Fit, Problem, Results
 
 # The model's time for each quantity. Its counts are of the year that follows, and ART of mid-year.
 RATES = {
@@ -17,7 +16,7 @@ RATES = {
 COUNTS = {"tb_notified": 2017, "on_art": 2017}
 
 
-def burden(problem: Problem, fits: Mapping[str, Fit]) -> dict[tuple[str, str, str], Any]:
+def burden(problem: Problem, fits: Mapping[str, Fit]) -> Results:
     """Posterior draws of each quantity. Districts are independent or paired, so draws add up."""
     results = {}
     for place, fit in fits.items():

@@ -1,15 +1,12 @@
 """The study's tables, as the model takes them."""
 
-from importlib import resources
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from tbcal import InputError, TimeSeries, read_series
+from tbcal import InputError, Tables, TimeSeries, read_series
 
-TABLES = Path(str(resources.files("tbcal.targets.malawi_ipt")))
+TABLES = Tables("tbcal.targets.malawi_ipt")
 COUNTRY = "Malawi"
 
 # Stage one's results in the paper (appendix 3, Table 3).
@@ -34,7 +31,7 @@ def populations(source: str) -> dict[str, dict[str, Any]]:
     columns = {"census": ["adults_2008", "adults_2018"], "paper": ["paper", "paper"]}
     if source not in columns:
         raise InputError(f"`populations` must be census or paper, not {source!r}.")
-    table = pd.read_csv(TABLES / "populations.csv", index_col="place")[columns[source]]
+    table = TABLES["populations"].set_index("place")[columns[source]]
     years = np.arange(1990, 2019)
     return {
         str(place): {

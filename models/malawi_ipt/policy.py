@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tbcal import Estimate, Exhibit, Fit, InputError, Problem, decision
+from tbcal import Estimate, Exhibit, Fit, InputError, Problem, Results, decision
 
 from . import exhibits
 from .model import PROJECTION
-
-Results = dict[tuple[str, str, str], Any]
 
 MOST_DRAWS = 500  # the paper has 300
 BUDGET_ENDS, HORIZON = 2021, 2030  # the start of these years

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpyro.distributions as dist
-import pandas as pd
 
 from tbcal import Analysis, Fit, InputError, Joint, Problem, Request, Study, calibrate
 
@@ -91,7 +90,7 @@ class MalawiIPT(Study):
         ipt = {name: values[name] for name in IPT_PARAMETERS}
         policy, exhibits = compare_policies(problem, fits, ipt, results, request.seed)
         results |= policy
-        published = pd.read_csv(TABLES / "paper_results.csv")
+        published = TABLES["paper_results"]
         if set(fits) < set(published["place"]) - {"all"}:
             published = published[published["place"] != "all"]
         # A figure counts as fitted if a target was taken or derived from the same table.

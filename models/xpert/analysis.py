@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tbcal import CostEffectiveness, Estimate, Exhibit, Fit, Problem, decision, plots
+from tbcal import CostEffectiveness, Estimate, Exhibit, Fit, Problem, Results, decision, plots
 
 from . import inputs
 from .model import PROJECTION
 from .outcomes import MAIN, RUNS, SCENARIOS, USUAL, added, icer
 
-Results = dict[tuple[str, str, str], Any]
 _COVERAGE = {
     "later_culture_new": [0, 0.2, 0.4, 0.6, 0.8, 1],
     "later_culture_retreated": [0.4, 0.6, 0.8, 1],
@@ -189,7 +188,7 @@ class Projections:
             ),
         ]
         if shown == "South Africa":
-            beside = inputs.table("table_3d").drop(columns="source").set_index("parameter")
+            beside = inputs.TABLES["table_3d"].drop(columns="source").set_index("parameter")
             beside = beside.join(one_way[shown][["at_low", "at_high"]])
             slopes = (
                 np.sign(beside[f"{p}at_high"] - beside[f"{p}at_low"]) for p in ("published_", "")

@@ -1,17 +1,14 @@
 """Each country's time series, from public figures."""
 
-from functools import cache
-from importlib import resources
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from tbcal import InputError, TimeSeries, read_priors
+from tbcal import InputError, Tables, TimeSeries, read_priors
 
-TABLES = Path(str(resources.files("tbcal.targets.xpert")))
+TABLES = Tables("tbcal.targets.xpert")
 COUNTRIES = ("Botswana", "Lesotho", "Namibia", "South Africa", "Eswatini")
 _DATA_YEARS = np.arange(1990, 2012)
 _ART_BEGINS = {"Botswana": 2002}  # an assumption; 2004 elsewhere
@@ -21,22 +18,16 @@ _ATTENDANCE = {
 }
 
 
-@cache
-def table(name: str) -> pd.DataFrame:
-    """One of the study's tables."""
-    return pd.read_csv(TABLES / f"{name}.csv")
-
-
 def unit_costs(country: str) -> dict[str, Any]:
     """The priors of a country's prices."""
-    return read_priors(table("costs").query("place == @country").drop(columns="place"))
+    return read_priors(TABLES["costs"].query("place == @country").drop(columns="place"))
 
 
 def series(country: str, attendance: str) -> dict[str, Any]:
     """Demography, HIV and the TB programme. Yearly figures stand at mid-year."""
     if attendance not in _ATTENDANCE:
         raise InputError(f"`attendance_formula` must be rate or printed, not {attendance!r}.")
-    data = table("series").query("place == @country").set_index("year")
+    data = TABLES["series"].query("place == @country").set_index("year")
     adults, deaths = data["adults"].dropna(), data["mortality"].dropna()
     middle = (adults.to_numpy()[1:] + adults.to_numpy()[:-1]) / 2
     before_aids = deaths.loc[:1985]

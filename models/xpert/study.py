@@ -43,7 +43,7 @@ class Xpert(Study):
         """Section 5, and the main results."""
         projections = Projections(problem, fits, self.uncalibrated(request)[0], request.seed)
         results, exhibits = projections.report()
-        published = inputs.table("paper_results")
+        published = inputs.TABLES["paper_results"]
         if len(fits) < len(inputs.COUNTRIES):
             published = published[published["place"] != "all"]
         notes = [

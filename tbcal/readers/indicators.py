@@ -17,6 +17,7 @@ from .grid import Percentage
 from .table import Row, Schema, Source, read_rows
 from .targets import INTERVAL_IN_SDS
 
+_SLACK = 2.0
 _KEY = ["place", "indicator", "time"]
 
 
@@ -162,6 +163,8 @@ def figure(row: Row, column: str, indicator: str, scale: float = 1.0) -> Iterato
         value, lower, upper = (least + most) / 2, np.fmin(lower, least), np.fmax(upper, most)
     if lower > upper:
         raise row.error(f"{column}_lo", f"The lower bound {lower:g} is above the upper, {upper:g}.")
+    if value < lower / _SLACK or value > upper * _SLACK + 1:
+        raise row.error(column, f"The interval {lower:g} to {upper:g} excludes {value:g} by far.")
     # Rounding can leave a published value just outside its own bounds.
     lower, upper = value if value < lower else lower, value if value > upper else upper
     place, year = place_and_year(row)

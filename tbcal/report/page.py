@@ -1,11 +1,13 @@
 """The HTML page: of one fit, or of a whole run."""
 
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jinja2
 import pandas as pd
+from markupsafe import Markup, escape
 
 from ..exhibit import Exhibit, flat, is_table
 from ..files import PathLike
@@ -24,6 +26,14 @@ _templates = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+
+
+def _with_code(text: str) -> Markup:
+    """Escaped text, with the settings that it names in backticks set as code."""
+    return Markup(re.sub(r"`([\w.()]+)`", r"<code>\1</code>", str(escape(text))))
+
+
+_templates.filters["with_code"] = _with_code
 
 
 def notebook_card(fit: Fit) -> str:
@@ -59,7 +69,7 @@ def run_page(run: Saved, geojson: PathLike | None = None) -> str:
     parts = [section(fit, name, f"stage-{i}") for i, (name, fit) in enumerate(stages.items())]
     parts += [section(f, p, anchors[p], crowded and p not in troubled) for p, f in fits.items()]
     pictures = []
-    if len(fits) > 1:
+    if 1 < len(fits) <= 2 * MOST_IN_FULL:
         caption = "Posterior medians, with 50% and 95% intervals."
         pictures.append(Picture.of(place_plots.forest(fits), caption))
     if geojson is not None and fits:

@@ -19,7 +19,7 @@ _KEPT = 0.5  # each degree of tempering leaves this share of the population effe
 _ACCEPTANCE = 0.3
 
 
-class Population:
+class Tempered:
     """Equally weighted points, with the log evidence that they gathered on the way."""
 
     def __init__(

@@ -13,7 +13,7 @@ from ..density import Density
 from ..errors import InputError, require_count
 from ..progress import progress
 from .sample import Sample
-from .tempering import Population
+from .tempering import Tempered
 from .weights import ample_ess, is_ample, require_any, resample, summarise
 
 _ROUND = 256
@@ -49,12 +49,12 @@ def twin(
     history: list[dict[str, float]] = []
     memory, used = 0.0, population
     with progress("Twin, then particle filters") as bar:
-        pilot = Population(
+        pilot = Tempered(
             density.twin(power / 8), max(population // 8, 4 * density.size), rng, bar.note
         )
         noise = density.noise(pilot.points[pilot.likelihood.argmax()], _PILOT_RUNS, rng)
         guide = density.twin(power, noise)
-        proposal = Population(guide, population, rng, bar.note)
+        proposal = Tempered(guide, population, rng, bar.note)
         while len(ratios) < max_filters and not (history and is_ample(history[-1], goal)):
             if used == population:
                 memory, used = max(memory, proposal.move(_INDEPENDENT, _MOST_MOVES)), 0
@@ -82,7 +82,7 @@ def twin(
     return resample(np.vstack(runs), ratios, draws, rng, history, stopped)
 
 
-def _facts(ratios: np.ndarray, proposal: Population) -> dict[str, float]:
+def _facts(ratios: np.ndarray, proposal: Tempered) -> dict[str, float]:
     facts = summarise(ratios)
     facts["log_evidence"] += proposal.log_evidence
     facts["log_evidence_se"] = math.sqrt(facts["log_evidence_se"] ** 2 + proposal.variance)

@@ -72,7 +72,7 @@ def test_the_published_shares_are_predicted():
     )
     assert list(shares.mean()) == pytest.approx([5.3, 10.7], abs=1)
     ours = analysis.table_s3(problem, fit, 0)
-    published = analysis.table("paper_results").query("quantity == 'clinic_share_pct'")[2:]
+    published = analysis.TABLES["paper_results"].query("quantity == 'clinic_share_pct'")[2:]
     assert len(published) == 16
     for row in published.itertuples():
         assert ours["all", row.scenario, row.quantity].mean() == pytest.approx(row.published, abs=1)

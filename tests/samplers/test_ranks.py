@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import tbcal
-from tbcal.calibration import METHODS
 from tbcal.density import Density
+from tbcal.fitting import METHODS
 from tbcal.parallel import parallel_map
 
 MODEL = tbcal.Model(lambda p: {"cases": p["rate"] * p["share"], "share": p["share"]}, batch=512)

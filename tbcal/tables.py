@@ -1,0 +1,24 @@
+"""The CSV files that ship with a study."""
+
+from functools import cache
+from importlib import resources
+from pathlib import Path
+
+import pandas as pd
+
+from .files import read_csv
+
+_read = cache(read_csv)
+
+
+class Tables:
+    """The CSV files in a package: `tables / "x.csv"` is one's path, and `tables["x"]` its rows."""
+
+    def __init__(self, package: str) -> None:
+        self._folder = Path(str(resources.files(package)))
+
+    def __truediv__(self, name: str) -> Path:
+        return self._folder / name
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return _read(self / f"{name}.csv").copy()
