@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 from threadpoolctl import threadpool_limits
 
 from .errors import CalibrationError, InputError
@@ -96,5 +97,19 @@ def _origin(problem: Problem, settings: Settings) -> dict[str, dict[str, Any]]:
 
 
 def _data(problem: Problem) -> str:
-    priors = {name: (type(prior).__name__, prior) for name, prior in problem.priors.items()}
-    return digest((priors, as_json(problem.fixed), problem.targets.to_csv()))
+    return digest((_by_name(problem.priors), as_json(problem.fixed), problem.targets.to_csv()))
+
+
+def _by_name(priors: Any) -> Any:
+    """Distributions as dicts, since the order of their own leaves differs between processes."""
+
+    def is_prior(node: Any) -> bool:
+        return isinstance(node, dist.Distribution)
+
+    def opened(node: Any) -> Any:
+        if not is_prior(node):
+            return node
+        fields = {name: vars(node).get(name) for name in node.gather_pytree_data_fields()}
+        return {type(node).__name__: _by_name(fields)}
+
+    return jax.tree.map(opened, priors, is_leaf=is_prior)

@@ -1,7 +1,7 @@
 """All of a problem's places as one model, whose parameters are shared or vary around a centre."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -21,19 +21,19 @@ def local(name: str, place: str) -> str:
     return f"{name} ({place})"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Hierarchy:
     """On its prior's unconstrained scale, a varying parameter is centre + spread x offset.
 
     The offsets are standard normal, and are what is sampled. For a `centred` parameter the places'
-    values are sampled instead. They nominally have the centre's prior, which `log_likelihood`
+    values are sampled instead. They nominally have the centre's prior, which a call
     exchanges for the right one.
     """
 
     places: tuple[str, ...]
-    varying: Mapping[str, dist.Distribution]  # the prior of each one's centre
+    varying: Mapping[str, dist.Distribution] = field(hash=False)  # each centre's prior
     centred: frozenset[str]
-    separate: Mapping[str, Mapping[str, dist.Distribution]]  # priors that places have of their own
+    separate: Mapping[str, Mapping[str, dist.Distribution]] = field(hash=False)  # by place
     stacked: tuple[str, ...]  # fixed values that have the places as their first axis
     custom: LogLikelihood | None
 
@@ -77,7 +77,7 @@ class Hierarchy:
         inverse = transform_for(self.varying[name]).inv
         return (inverse(values) - inverse(params[f"{name} centre"])) / params[f"{name} spread"]
 
-    def log_likelihood(self, params: Mapping[str, Any], outputs: Mapping[str, Any]) -> Any:
+    def __call__(self, params: Mapping[str, Any], outputs: Mapping[str, Any]) -> Any:
         """The places' own log likelihoods, and the centred parameters' change of prior."""
         total = outputs.get(OWN_LIKELIHOOD, 0.0)
         for name in sorted(self.centred):
@@ -90,16 +90,16 @@ class Hierarchy:
         return total
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Together:
     """The joint model's function, which runs the places as one batch."""
 
     simulate: Simulate
     hierarchy: Hierarchy
-    times: np.ndarray
+    times: tuple[float, ...]
     read: tuple[tuple[str, str], ...]  # the outputs and places that have targets
     sums: tuple[str, ...]
-    means: Mapping[str, str]  # each with its weight
+    means: Mapping[str, str] = field(hash=False)  # each with its weight
 
     def __call__(self, params: Mapping[str, Any]) -> dict[str, Any]:
         hierarchy, common = self.hierarchy, Fixed(params)
@@ -118,7 +118,7 @@ class Together:
         weights = {}
         for name, by in self.means.items():
             weight = found[by] if by in found else params.get(by, 1.0)
-            weight = weight(self.times) if callable(weight) else weight
+            weight = weight(np.array(self.times)) if callable(weight) else weight
             weights[name] = jnp.broadcast_to(weight, found[name].shape)
         custom = self.hierarchy.custom
         return found, weights, 0.0 if custom is None else jnp.sum(custom(params, found))

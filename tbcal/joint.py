@@ -60,7 +60,9 @@ class Joint(Problem):
         differing = {*varying, *self._hierarchy.separate}
         rows = [_renamed(target, differing) for target in problem._targets] + whole
         read = tuple(dict.fromkeys((target.output, target.place) for target in problem._targets))
-        together = Together(base.simulate, self._hierarchy, base.times, read, tuple(sums), means)
+        together = Together(
+            base.simulate, self._hierarchy, tuple(base.times), read, tuple(sums), means
+        )
         units = {local(name, place): base.units[name] for name, place in read if name in base.units}
         units |= {f"{name} centre": base.units[name] for name in varying if name in base.units}
         model = Model(
@@ -77,7 +79,7 @@ class Joint(Problem):
             values,
             as_frame(rows).assign(place=JOINT) if rows else None,
             places={JOINT: {}},
-            log_likelihood=self._hierarchy.log_likelihood if adjusted else None,
+            log_likelihood=self._hierarchy if adjusted else None,
         )
 
     @property
@@ -101,7 +103,7 @@ class Joint(Problem):
             )
             described = json.loads(tree.attrs["priors"])
             for name in self._hierarchy.varying:
-                tree["prior"][name] = (("chain", "draw"), priors[place][name][None])
+                tree["prior"][name].values = priors[place][name][None]
                 described[name] |= {"family": "Pooled", "arguments": {}}
             tree.attrs["priors"] = as_json(described)
             fits[place] = Fit(tree)

@@ -158,7 +158,7 @@ class Observations(eqx.Module):
         ratio = jnp.where(logs & (predicted > 0), predicted / jnp.where(logs, self.value, 1), 1)
         error = jnp.where(logs, jnp.log(ratio), predicted - self.value) / scales
         error = jnp.where(self.scored, error, 0.0)
-        fresh = 1 - self.memory**2
+        fresh = 1 - jnp.square(self.memory)
         surprise = error - self.memory * error[self.earlier]
         total = (error**2 - surprise**2 / fresh - jnp.log(fresh)).sum() / 2
         precision = (1 / fresh).at[self.earlier].add(self.memory**2 / fresh)

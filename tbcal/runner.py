@@ -35,7 +35,8 @@ def set_up(study: Study, request: Request) -> tuple[Problem, Request]:
         request,
         places=() if everywhere else request.places,
         method=request.method or study.method,
-        draws=study.draws if request.draws is None else request.draws,
+        # R-hat needs more draws to stay under its limit for all of a joint fit's parameters.
+        draws=study.draws * (1 + request.pooled) if request.draws is None else request.draws,
         targets=request.targets or next(iter(study.target_sets)),
     )
     problem = study.problem(request)

@@ -42,7 +42,6 @@ class Country(Study):
     target_sets: ClassVar = {"who": TABLES / "who.csv"}
     extras = ("who", "unaids", "until")
     method = "nuts"
-    draws = 1000
     options: ClassVar = {"nuts": {"starts": 2}}
 
     def __init__(self) -> None:

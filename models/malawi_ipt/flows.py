@@ -43,11 +43,11 @@ def mortality(p: Params) -> dict[str, Any]:
     background = p["mortality"] + on_ipt(-jnp.log1p(-p["ipt_fatality"]), 0.0)
     well = background + by_hiv(0.0, p["hiv_mortality"], p["art_mortality"])
     ill = background + by_hiv(p["tb_mortality"], p["tb_mortality_hiv"], p["tb_mortality_art"])
-    treated = _rate_for_share(p["treatment_fatality"], p["treatment_completion"])
+    treated = rate_for_share(p["treatment_fatality"], p["treatment_completion"])
     return dict.fromkeys(ADULTS, well) | {"active": ill, "treated": treated}
 
 
-def _rate_for_share(share: Any, competing: Any) -> Any:
+def rate_for_share(share: Any, competing: Any) -> Any:
     """The rate of an exit that takes `share` of those who leave, against the other exits."""
     return share * competing / (1 - share)
 
@@ -80,7 +80,7 @@ def tuberculosis(people: Tally, p: Params) -> Iterator[Flow]:
 
     # Anyone with HIV who starts TB treatment is put on ART.
     excess = by_hiv(p["tb_mortality"], p["tb_mortality_hiv"], p["tb_mortality_art"])
-    detection = _rate_for_share(p["case_detection"], p["mortality"] + excess + self_cure)
+    detection = rate_for_share(p["case_detection"], p["mortality"] + excess + self_cure)
     treated_on_art = at("treated", care="art")
     yield Flow(at("active", care="negative"), "treated", detection, "tb_treatments")
     yield Flow(at("active", care=ON_ART), treated_on_art, detection, "tb_treatments")
@@ -111,7 +111,7 @@ def hiv(time: Any, people: Tally, p: Params) -> Iterator[Flow]:
     )
 
     trend = jax.nn.sigmoid(p["hiv_detection_intercept"] + p["hiv_detection_slope"] * time)
-    art = _rate_for_share(p["hiv_detection_ceiling"] * trend, p["mortality"] + p["hiv_mortality"])
+    art = rate_for_share(p["hiv_detection_ceiling"] * trend, p["mortality"] + p["hiv_mortality"])
     yield Flow(at(*untreated_tb, care="untreated"), at(care="art"), art, "art_starts")
 
 
@@ -143,7 +143,7 @@ def preventive_therapy(p: Params) -> Iterator[Flow]:
     stopping = -jnp.log(p["ipt_adherence"]) * course + course * p["time_limited"]
     others = course + p["mortality"] + p["art_mortality"]
     others += p["reactivation_art"] * p["ipt_risk_ratio"]
-    cure = jnp.minimum(_rate_for_share(p["ipt_cure"], others), FASTEST_CURE)
+    cure = jnp.minimum(rate_for_share(p["ipt_cure"], others), FASTEST_CURE)
     yield Flow(at(care="ipt"), at(care="post_ipt"), stopping)
     yield Flow(at("latent", care="ipt"), "cleared", cure)
 

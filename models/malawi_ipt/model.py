@@ -57,9 +57,14 @@ def outputs(run: Run, p: Params) -> dict[str, Any]:
     }
 
 
-MODEL = EPIDEMIC.model(
-    YEARS, before_hiv, outputs, start=HIV_ARRIVES, engine=ODE(step=0.25), units=UNITS
-)
+def _model(step: float) -> Model:
+    engine = ODE(step=step)
+    return EPIDEMIC.model(YEARS, before_hiv, outputs, start=HIV_ARRIVES, engine=engine, units=UNITS)
+
+
+MODEL = _model(0.25)
+# The pooled fit solves 27 districts for every gradient. Like any fit, it measures its own error.
+POOLED = _model(0.5)
 
 
 POLICY_YEARS = range(2018, 2031)

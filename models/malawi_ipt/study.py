@@ -11,8 +11,9 @@ from tbcal import Analysis, Fit, InputError, Joint, Problem, Request, Study, cal
 from . import inputs
 from .burden import burden
 from .inputs import COUNTRY, IPT_PARAMETERS, PAPER_STAGE_ONE, TABLES
-from .model import MODEL
+from .model import MODEL, POOLED
 from .policy import compare_policies
+from .threshold import endemic
 
 _DERIVED = (
     "District TB notifications are derived, not observed: the national count is shared out in the "
@@ -63,12 +64,16 @@ class MalawiIPT(Study):
         common = {k: v for k, v in values.items() if k not in _NOT_IN_HISTORY} | {
             "programme": False
         }
+        # Every district has TB. Below the threshold there is none, and a cliff in the likelihood.
+        common["transmission"] = endemic(common["transmission"], common)
+        varying = {name: values[f"{name}_spread"] for name in _VARYING if _is_prior(values[name])}
         return Joint(
-            Problem(MODEL, common, targets[~national], places=places),
-            {name: values[f"{name}_spread"] for name in _VARYING if _is_prior(values[name])},
+            Problem(POOLED, common, targets[~national], places=places),
+            varying,
             totals=targets[national] if national.any() else None,
             sums=_SUMS,
             means=_MEANS,
+            centred=[name for name in varying if name == "hiv_scale"],
         )
 
     def prepare(self, problem: Problem, request: Request) -> tuple[Problem, dict[str, Fit]]:

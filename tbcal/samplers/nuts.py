@@ -14,6 +14,7 @@ from .modes import main_mode
 from .sample import MAX_RHAT, MIN_ESS, Sample
 
 _ROUND = 4  # blocks between checkpoints
+_GROWTH = 1.3  # of the chains, each time that they fall short
 _WINDOWS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # of the warm-up; new coordinates follow each
 _UNSTORED = ("position", "slope", "failures")
 
@@ -56,25 +57,23 @@ def nuts(
             bar.note(f"target acceptance {accept}")
             if accept != rates[0]:
                 runner.run(_ROUND, accept)
-            trace, thinning = _sample(runner, length, max_thinning, accept != rates[-1], bar)
+            trace = _sample(runner, length, max_thinning, accept != rates[-1], bar)
             if not trace["diverging"].any():
                 break
-    thinned: dict[str, Any] = {
-        name: values[:, thinning - 1 :: thinning]
-        for name, values in trace.items()
-        if name not in _UNSTORED
-    }
+    total = trace["lp"].shape[1]
+    kept = _evenly(length, total)
+    thinned: dict[str, Any] = {k: v[:, kept] for k, v in trace.items() if k not in _UNSTORED}
     facts = {
         "transitions": trace["diverging"].size,
         "divergences": int(trace["diverging"].sum()),
         "deepest_trees": int((trace["tree_depth"] >= max_tree_depth).sum()),
-        "thinning": thinning,
+        "thinning": total / length,
         "target_accept": accept,
         "mass_in_other_modes": elsewhere,
         "bfmi": _bfmi(trace["energy"]),
     }
     # A draw is marked as diverging if any transition since the last kept draw was.
-    thinned["diverging"] = trace["diverging"].reshape(chains, length, thinning).any(axis=-1)
+    thinned["diverging"] = np.logical_or.reduceat(trace["diverging"], [0, *kept[:-1] + 1], axis=1)
     return Sample(thinned.pop("point"), facts, stats=dict(sorted(thinned.items())))
 
 
@@ -91,26 +90,30 @@ def _warm_up(chains: Chains, blocks: int, accept: float) -> None:
 
 def _sample(
     chains: Chains, length: int, max_thinning: int, until_divergence: bool, bar: Bar
-) -> tuple[Arrays, int]:
-    """Every transition after warm-up, and the thinning that leaves `length` a chain."""
+) -> Arrays:
+    """Transitions after warm-up, until `length` evenly spaced ones from each chain are enough."""
     rounds: list[Arrays] = []
-    done, thinning = 0, 1
+    done, total = 0, length
     while True:
-        bar.expect(length * thinning - done)
-        while done < length * thinning:
-            blocks = min(_ROUND, math.ceil((length * thinning - done) / BLOCK))
+        bar.expect(total - done)
+        while done < total:
+            blocks = min(_ROUND, math.ceil((total - done) / BLOCK))
             rounds.append(chains.run(blocks))
             done += blocks * BLOCK
             bar.advance(blocks * BLOCK)
             if until_divergence and rounds[-1]["diverging"].any():
-                return rounds[-1], thinning
+                return rounds[-1]
         trace = {
-            name: np.concatenate([part[name] for part in rounds], axis=1)[:, : length * thinning]
+            name: np.concatenate([part[name] for part in rounds], axis=1)[:, :total]
             for name in rounds[0]
         }
-        if thinning == max_thinning or _is_ample(trace["point"][:, thinning - 1 :: thinning]):
-            return trace, thinning
-        thinning = min(math.ceil(1.3 * thinning), max_thinning)
+        if total == max_thinning * length or _is_ample(trace["point"][:, _evenly(length, total)]):
+            return trace
+        total = min(BLOCK * math.ceil(_GROWTH * total / BLOCK), max_thinning * length)
+
+
+def _evenly(count: int, total: int) -> np.ndarray:
+    return np.arange(1, count + 1) * total // count - 1
 
 
 def _is_ample(points: np.ndarray) -> bool:

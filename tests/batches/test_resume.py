@@ -67,7 +67,7 @@ NOISY = tbcal.Model(
 )
 LONG = {
     "sir": (cases.gaussian(), {"ess": 20_000}),
-    "imis": (cases.gaussian(), {}),
+    "imis": (cases.gaussian(), {"increment": 2000, "ess": 8000}),
     "nuts": (cases.gaussian(), {}),
     "twin": (
         tbcal.Problem(

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from tbcal.models.malawi_ipt import flows, inputs, model
+from tbcal.models.malawi_ipt import flows, inputs, model, threshold
 from tbcal.models.malawi_ipt.study import MalawiIPT
 
 import tbcal
@@ -98,6 +98,27 @@ def test_low_transmission_leaves_no_tb(published):
     outputs = published.at("Dowa").simulate({"transmission": 2.0, "hiv_scale": 1.0})
     assert np.all(outputs["tb_incidence_per_100k"] == 0)
     assert outputs["hiv_prevalence_pct"][-1] > 5
+
+
+def test_tb_persists_just_above_the_threshold_and_the_pooled_prior_keeps_there(published):
+    here = published.at("Dowa")
+    least = threshold.threshold(here.fixed)
+    found = here.simulate({"transmission": least * np.array([0.999, 1.001]), "hiv_scale": 1.0})
+    assert (found["tb_incidence_per_100k"].sel(time=2017) > 0).values.tolist() == [False, True]
+
+    joint = MalawiIPT().joint(tbcal.Request(targets="observed"))
+    prior, grid = joint.priors["transmission centre"], least + np.geomspace(1e-6, 200, 4000)
+    assert np.trapezoid(np.exp(prior.log_prob(grid)), grid) == pytest.approx(1, abs=1e-3)
+    notified = joint.targets["output"][joint.targets["output"].str.startswith("tb_notified")]
+    assert set(notified) == {"tb_notified", "tb_notified_hiv"}  # none by district
+
+
+@pytest.mark.slow
+def test_the_pooled_fit(tmp_path):
+    run = tbcal.run_study(MalawiIPT(), tbcal.Request(pooled=True), tmp_path)
+    facts = run.stages["joint"].diagnosis.statistics
+    assert (facts["max_rhat"] < 1.01, facts["ess"] >= 400, facts["divergences"]) == (True, True, 0)
+    assert any("cannot tell any two places apart in transmission" in note for note in run.notes)
 
 
 def test_the_three_samplers_agree_on_a_district(published):
