@@ -20,7 +20,7 @@ ON_ALL_CORES = ("samplers", "growth")
 # Each has an empty cache of compilations, but for one that is run again.
 RUNS = (
     *("malawi-ipt", "malawi-ipt", "malawi-ipt --pooled", "london-tracing", "country"),
-    *("clinics", "xpert", "cape-town"),
+    *("clinics", "xpert", "cape-town --option max_filters=256"),
 )
 TABLES = ("peers", *ON_ONE_CORE, *ON_ALL_CORES, "studies")
 

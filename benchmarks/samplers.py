@@ -10,14 +10,14 @@ from tbcal.study import find_study
 from .timing import print_table, rounded
 
 # Each study's place, and each method's changes to the study's settings. A sampler that would
-# never finish gets a budget. Cape Town is in the table of whole studies.
+# never finish gets a budget. Xpert's NUTS and Cape Town take too long to repeat here.
 _SIR = {"ess": 1000, "max_runs": 200_000}
 CASES: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
     "malawi-ipt": ("Blantyre", {"sir": {}, "imis": {}, "nuts": {}}),
     "london-tracing": ("London", {"sir": _SIR, "imis": {"max_iterations": 30}, "nuts": {}}),
     "country": ("KEN", {"sir": _SIR, "imis": {"max_iterations": 30}, "nuts": {}}),
     "clinics": ("best", {"sir": {"max_runs": 10_000}, "imis": {}}),
-    "xpert": ("South Africa", {"sir": {}, "imis": {}, "nuts": {}}),
+    "xpert": ("South Africa", {"sir": {}, "imis": {}}),
 }
 _BRIEF: dict[str, dict[str, Any]] = {  # enough to compile everything
     "sir": {"samples": 512},

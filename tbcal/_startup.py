@@ -23,11 +23,12 @@ def configure_jax() -> None:
         jax is not None and jax.config.jax_compilation_cache_dir is not None
     )
     if not chosen and (folder := cache_folder()) is not None:
-        settings |= {
+        usual = {
             "jax_compilation_cache_dir": str(folder),
             "jax_compilation_cache_max_size": _CACHE_BYTES,
             "jax_persistent_cache_min_compile_time_secs": _WORTH_CACHING,
         }
+        settings |= {name: v for name, v in usual.items() if name.upper() not in os.environ}
     for name, value in settings.items():
         if jax is None:
             os.environ[name.upper()] = str(value)

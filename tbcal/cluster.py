@@ -112,7 +112,7 @@ class Cluster:
             if form not in self._parcels:
                 # As a task and not as scattered data, so that it outlives any worker.
                 name = f"tbcal-code-{uuid.uuid4().hex}"
-                skeleton = pack(form.unflatten([0] * len(leaves)))
+                skeleton = pack(jax.tree.unflatten(form, [0] * len(leaves)))
                 self._parcels[form] = name, self._client.submit(bytes, skeleton, key=name)
             name, parcel = self._parcels[form]
         # As bytes, which Dask does not search for names of other tasks.
@@ -149,7 +149,7 @@ def _prepare(expected: dict[str, str], device: str | None) -> None:
 def _run(name: bytes, parcel: bytes, task: bytes) -> Any:
     needs, leaves, item, queue = pickle.loads(task)
     _prepare(*needs)
-    job = jax.tree.structure(unpack(name.decode(), parcel)).unflatten(leaves)
+    job = jax.tree.unflatten(jax.tree.structure(unpack(name.decode(), parcel)), leaves)
     if queue:
         item = (item, lambda message: distributed.Queue(queue).put(message))
     return jax.device_get(as_worker(job, item))

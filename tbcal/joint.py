@@ -103,7 +103,7 @@ class Joint(Problem):
             )
             described = json.loads(tree.attrs["priors"])
             for name in self._hierarchy.varying:
-                tree["prior"][name].values = priors[place][name][None]
+                tree["prior"].variables[name].values = priors[place][name][None]
                 described[name] |= {"family": "Pooled", "arguments": {}}
             tree.attrs["priors"] = as_json(described)
             fits[place] = Fit(tree)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Container, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -169,7 +170,9 @@ class Problem:
         free = {k: jax.ShapeDtypeStruct(v.shape(), float) for k, v in self.priors.items()}
         free |= {k: jax.ShapeDtypeStruct(shape, float) for k, shape in self.model._noise.items()}
         try:
-            outputs = run_model.eval_shape(self.model.simulate, False, free, Fixed(self.fixed))
+            outputs = jax.eval_shape(
+                partial(run_model, self.model.simulate, False), free, Fixed(self.fixed)
+            )
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise InputError(
                 "The model treats a parameter as a plain number. Use jax.numpy in place of numpy "

@@ -79,13 +79,17 @@ def parameters(free: Mapping[str, Any], fixed: Fixed) -> dict[str, Any]:
     return _Parameters(**{**fixed.numbers, **dict(fixed.switches), **free})
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def run_model(
     simulate: Simulate, forward: bool, free: Mapping[str, Any], fixed: Fixed
 ) -> dict[str, Any]:
-    """One run. It is traced once, however many compiled functions contain it."""
+    """One run. It is traced once, whichever parameters vary and whatever compiles it."""
+    return _run(simulate, forward, fixed.updated(free))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run(simulate: Simulate, forward: bool, values: Fixed) -> dict[str, Any]:
     with forward_mode() if forward else contextlib.nullcontext():
-        outputs = simulate(parameters(free, fixed))
+        outputs = simulate(parameters({}, values))
     if not isinstance(outputs, Mapping):
         raise InputError(f"A model must return a dict of outputs, not {type(outputs).__name__}.")
     return {name: jnp.asarray(value, float) for name, value in outputs.items()}
@@ -100,7 +104,7 @@ def run_rows(
         return run_chunks(Job(_run_row, (simulate,), fixed), dict(rows), batch)
     # A single run compiles faster, and just once whichever of the parameters vary.
     runs = [
-        run_model(simulate, False, {}, fixed.updated({k: v[row] for k, v in rows.items()}))
+        run_model(simulate, False, {k: v[row] for k, v in rows.items()}, fixed)
         for row in range(count)
     ]
     return jax.tree.map(lambda *values: np.stack(values), *runs)

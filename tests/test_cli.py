@@ -97,7 +97,7 @@ def test_mistakes_stop_before_the_model_compiles(command, tmp_path, caplog, row,
         status, said = command("run", "malawi-ipt", "--targets", "t.csv", *options)
     assert status == 2
     assert re.search(message, said)
-    assert not re.search(r"Compiling jit\((sharded|run_model)", caplog.text)
+    assert not re.search(r"Compiling jit\((sharded|_run)", caplog.text)
     assert not (tmp_path / "results").exists()
 
 

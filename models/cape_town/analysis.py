@@ -22,6 +22,13 @@ STRATEGIES = {
         "annual_ipt": (1, 1, 1),
     }.items()
 }
+_WORDS = {
+    "base": "No follow-up",
+    "first_year_follow_up": "Follow-up, first year",
+    "annual_follow_up": "Follow-up, yearly",
+    "first_year_ipt": "With IPT, first year",
+    "annual_ipt": "With IPT, yearly",
+}
 UPTAKES, DROP_OUTS = (0.5, 0.75, 1.0), (0.1, 0.15, 0.25)
 WTP = np.linspace(0, 500, 51)
 
@@ -106,7 +113,7 @@ def exhibits(futures: Futures, repeat: Futures, table_s21: pd.DataFrame) -> list
     for name in STRATEGIES:
         run = futures.run(name)
         rates = 1e5 * run["tb_cases"].diff("time", label="lower") / run["people"]
-        incidence[name] = rates.mean("draw").to_series().to_frame("mean")
+        incidence[_WORDS[name]] = rates.mean("draw").to_series().to_frame("mean")
     grid, correlations = _grid(futures), table_s21.set_index("parameter")
     for name, outcome in (("dalys", cea.effects), ("cost", cea.costs)):
         found = decision.partial_rank_correlations(
@@ -125,16 +132,19 @@ def exhibits(futures: Futures, repeat: Futures, table_s21: pd.DataFrame) -> list
             "plane",
             value,
             "Ten years, discounted.",
-            plots.plane(cea, "base", "US$", "DALYs averted"),
+            plots.plane(_in_words(cea), _WORDS["base"], "US$", "DALYs averted"),
         ),
         Exhibit(
-            "acceptability", value, "The main run.", plots.acceptability(cea, WTP, "US$ a DALY")
+            "acceptability",
+            value,
+            "The main run.",
+            plots.acceptability(_in_words(cea), WTP, "US$ a DALY"),
         ),
         Exhibit(
             "repeat",
             value,
             "Projected again, with other seeds.",
-            plots.acceptability(repeat.cea(), WTP, "US$ a DALY"),
+            plots.acceptability(_in_words(repeat.cea()), WTP, "US$ a DALY"),
         ),
         Exhibit("frontier", value, "The frontier, in US$ and DALYs averted", cea.table()),
         Exhibit("pairwise", value, "Every pair", cea.pairwise()),
@@ -152,6 +162,10 @@ def exhibits(futures: Futures, repeat: Futures, table_s21: pd.DataFrame) -> list
             correlations,
         ),
     ]
+
+
+def _in_words(cea: CostEffectiveness) -> CostEffectiveness:
+    return CostEffectiveness(cea.costs.rename(columns=_WORDS), cea.effects.rename(columns=_WORDS))
 
 
 def _grid(futures: Futures) -> pd.DataFrame:

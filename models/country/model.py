@@ -47,7 +47,8 @@ def yearly_inputs(p: Params, last: int, years: np.ndarray) -> dict[str, Any]:
     for name in TRENDS:
         slopes = p[f"{name}_trend"]
         if years[-1] > last:
-            slopes = continued(slopes, p[f"{name}_shocks"], p[f"{name}_drift"], p["trend_memory"])
+            prior = (p[f"{name}_drift"], p["trend_memory"], p["lasting_trend"])
+            slopes = continued(slopes, p[f"{name}_shocks"], *prior)
         level = mean_risk(p) if name == "infection_risk" else p[name]
         found[name] = level * path(slopes, last, years)
     for name in ("detection", "reporting"):

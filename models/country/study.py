@@ -29,6 +29,7 @@ from .trends import FIRST_FITTED, HORIZON, TRENDS, knots, slopes_prior
 TABLES = Tables("tbcal.targets.country")
 _FEWEST_YEARS = 5
 _SETTINGS = (  # read before the model runs, so they cannot be calibrated
+    "lasting_trend",
     *("trend_memory", "discrepancy", "hiv_share_discrepancy", "correlation", "uncured"),
     *("own_scatter", "mortality", "hiv_mortality", *(f"{name}_drift" for name in TRENDS)),
 )
@@ -114,10 +115,13 @@ class Country(Study):
         for name in _SETTINGS:
             if not isinstance(values[name], int | float) or values[name] < 0:
                 raise InputError(f"{name} must be a fixed number, and not negative.")
-        if values["trend_memory"] >= 1 or not all(values[f"{name}_drift"] for name in TRENDS):
-            raise InputError("trend_memory must be under 1, and every drift above 0.")
-        count, memory = len(knots(self._last(request))) - 1, values["trend_memory"]
-        trends = {f"{n}_trend": slopes_prior(count, values[f"{n}_drift"], memory) for n in TRENDS}
+        persistence = (values["trend_memory"], values["lasting_trend"])
+        if max(persistence) >= 1 or not all(values[f"{name}_drift"] for name in TRENDS):
+            raise InputError("trend_memory and lasting_trend must be under 1, and drifts above 0.")
+        count = len(knots(self._last(request))) - 1
+        trends = {
+            f"{n}_trend": slopes_prior(count, values[f"{n}_drift"], *persistence) for n in TRENDS
+        }
         return values | trends
 
     def _targets(self, request: Request, last: int) -> pd.DataFrame:

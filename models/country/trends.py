@@ -22,19 +22,25 @@ def periods_ahead(last: int) -> int:
     return -(-(HORIZON - last) // PERIOD)
 
 
-@cache  # the same object, so that all places share one compilation
-def slopes_prior(count: int, drift: float, memory: float) -> dist.Distribution:
-    """Slopes that are autoregressive, so that a trend tends to persist and then to fade."""
+def _correlations(count: int, memory: Any, lasting: Any) -> Any:
+    """A slope is the country's lasting trend, plus a departure that fades."""
     lags = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
-    return dist.MultivariateNormal(np.zeros(count), drift**2 * memory**lags)
+    return lasting + (1 - lasting) * memory**lags
 
 
-def continued(slopes: Any, shocks: Any, drift: Any, memory: Any) -> Any:
-    """Fitted slopes, followed by later ones that the same process makes of standard `shocks`."""
-    later = [slopes[-1]]
-    for shock in shocks:
-        later.append(memory * later[-1] + drift * jnp.sqrt(1 - memory**2) * shock)
-    return jnp.concatenate([slopes, jnp.stack(later[1:])])
+@cache  # the same object, so that all places share one compilation
+def slopes_prior(count: int, drift: float, memory: float, lasting: float) -> dist.Distribution:
+    """The prior of the fitted periods' slopes."""
+    covariance = drift**2 * _correlations(count, memory, lasting)
+    return dist.MultivariateNormal(np.zeros(count), covariance)
+
+
+def continued(slopes: Any, shocks: Any, drift: Any, memory: Any, lasting: Any) -> Any:
+    """Fitted slopes, followed by later ones that the same prior makes of standard `shocks`."""
+    count = len(slopes)
+    factor = drift * jnp.linalg.cholesky(_correlations(count + len(shocks), memory, lasting))
+    past = jnp.linalg.inv(factor[:count, :count]) @ slopes
+    return jnp.concatenate([slopes, factor[count:] @ jnp.concatenate([past, shocks])])
 
 
 def path(slopes: Any, last: int, years: np.ndarray) -> Any:

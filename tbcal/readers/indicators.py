@@ -134,13 +134,11 @@ def amount(row: Row, column: str) -> tuple[float, str]:
         found = re.fullmatch(r"([<>]?) ?(.*?)( ?m(?:illion)?)?", cell)
         assert found
         sign, scale = found[1], 1e6 if found[3] else 1.0
-        row = Row(
-            row.table,
-            row.number,
-            {column: re.sub(r"(?<=\d) (?=\d{3})", "", found[2])},
-            row.separator,
-            row.decimal_mark,
-        )
+        digits = re.sub(r"(?<=\d) (?=\d{3})", "", found[2])
+        # These figures are rounded, so among semicolons 14.000 may well be a count of thousands.
+        doubtful = (row.separator, row.decimal_mark) == (";", ".") and digits.endswith("0")
+        mark = None if doubtful else row.decimal_mark
+        row = Row(row.table, row.number, {column: digits}, row.separator, mark)
     if isinstance(cell, Percentage) or (isinstance(cell, str) and "%" in cell):
         scale *= 100  # these tables keep percentages as such
     if (number := row.value(column) * scale) < 0 or number == math.inf:

@@ -141,11 +141,15 @@ def _add_modes(mixture: _Mixture, density: Density, starts: int, size: int) -> N
     points, log_weights = mixture.points, mixture.log_weights
     crowd = len(points) // starts
     found: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def known(point: np.ndarray) -> bool:
+        return any(distance(point, *mode) <= 1 for mode in found)
+
     for _ in range(starts):
         if not np.any(log_weights > -np.inf):
             break
-        mode = climb(gradient, points[log_weights.argmax()], density.spread, iterations=200).point
-        if all(distance(mode, *other) > 1 for other in found):
+        mode = climb(gradient, points[log_weights.argmax()], density.spread, 200, known).point
+        if not known(mode):
             found.append((mode, covariance_at(gradient, mode, density.spread)))
             mixture.add(*found[-1], size)
         farther = np.argsort(distance(points, mode, np.diag(density.spread**2)))[crowd:]

@@ -60,9 +60,13 @@ def finite_differences(density: Density) -> Gradient:
 
 
 def climb(
-    gradient: Gradient, start: np.ndarray, spread: np.ndarray, iterations: int = 1000
+    gradient: Gradient,
+    start: np.ndarray,
+    spread: np.ndarray,
+    iterations: int = 1000,
+    known: Callable[[np.ndarray], bool] = lambda point: False,
 ) -> Peak:
-    """Maximise by L-BFGS, backing away from points where the model fails."""
+    """Maximise by L-BFGS, backing away from points where the model fails, until a `known` one."""
     first, _ = gradient(start)
     best = Peak(start, first, False)
 
@@ -75,9 +79,18 @@ def climb(
             best = Peak(scaled * spread, height, False)
         return -height, -slope * spread
 
+    def stop_if_known(_: np.ndarray) -> None:
+        if known(best.point):
+            raise StopIteration
+
     options = {"maxiter": iterations, "ftol": 1e-12, "gtol": 1e-5, "maxls": 40}
     result = optimize.minimize(
-        objective, start / spread, jac=True, method="L-BFGS-B", options=options
+        objective,
+        start / spread,
+        jac=True,
+        method="L-BFGS-B",
+        options=options,
+        callback=stop_if_known,
     )
     # Near a peak, rounding can end the line search before the formal test is met.
     level = result.status == 2 and np.abs(result.jac).max() < 1e-2

@@ -106,11 +106,13 @@ def test_programmes_change_only_the_future_and_work_through_transmission(kenya):
 
 def test_future_slopes_follow_the_prior():
     shocks, rng = np.eye(3), np.random.default_rng(0)
-    whole = np.asarray(trends.slopes_prior(5, 0.06, 0.5).covariance_matrix)
+    whole = np.asarray(trends.slopes_prior(5, 0.06, 0.5, 0.3).covariance_matrix)
     past = rng.normal(size=2)
     gain = whole[2:, :2] @ np.linalg.inv(whole[:2, :2])
-    mean = trends.continued(past, np.zeros(3), 0.06, 0.5)[2:]
-    factor = np.array([trends.continued(past, shock, 0.06, 0.5)[2:] - mean for shock in shocks])
+    mean = trends.continued(past, np.zeros(3), 0.06, 0.5, 0.3)[2:]
+    factor = np.array(
+        [trends.continued(past, shock, 0.06, 0.5, 0.3)[2:] - mean for shock in shocks]
+    )
     np.testing.assert_allclose(mean, gain @ past)
     np.testing.assert_allclose(factor.T @ factor, whole[2:, 2:] - gain @ whole[:2, 2:])
 

@@ -95,6 +95,7 @@ def test_a_workbook_by_its_titles_or_by_checked_positions(tmp_path):
         ("iso3,year,e_inc_100k\nKEN,2020,-1", "not negative"),
         ("iso3,year,e_inc_100k,e_inc_100k_lo,e_inc_100k_hi\nKEN,2020,500,1,9", "excludes"),
         ("iso3,year,e_inc_100k\nNAM,2009,634", "is 800 in old.csv and 634 in table.csv"),
+        ("iso3;year;e_inc_100k;e_pop_num\nKEN;2020;2.5;14.000", "'14.000' is ambiguous"),
         ("iso3,year,mdr_new\nKEN,2020,1", "not one of WHO's"),
     ],
 )
