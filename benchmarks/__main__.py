@@ -18,21 +18,21 @@ RESULTS = HERE / ".runs"  # of the latest benchmark only
 ON_ONE_CORE = ("xpert", "cape_town", "clinics")  # modules that print their own tables
 ON_ALL_CORES = ("samplers", "growth")
 # Each has an empty cache of compilations, but for one that is run again.
-RUNS = (
-    *("malawi-ipt", "malawi-ipt", "malawi-ipt --pooled", "london-tracing", "country"),
-    *("clinics", "xpert", "cape-town --option max_filters=256"),
-)
-TABLES = ("peers", *ON_ONE_CORE, *ON_ALL_CORES, "studies")
+RUNS = {
+    "studies": ("malawi-ipt", "malawi-ipt", "london-tracing", "country"),
+    "long_studies": ("malawi-ipt --pooled", "clinics", "xpert", "cape-town"),
+}
+TABLES = ("peers", *ON_ONE_CORE, *ON_ALL_CORES, *RUNS)
 
 
-def whole_studies() -> str:
+def whole_studies(name: str) -> str:
     """Each study from a cold start, on all cores."""
     rows = [" | ".join(("`tbcal run`", *studies.COLUMNS)), " | ".join(["---"] * 12)]
-    shutil.rmtree(RESULTS, ignore_errors=True)
+    shutil.rmtree(RESULTS / name, ignore_errors=True)
     with tempfile.TemporaryDirectory() as caches:
-        for number, words in enumerate(RUNS):
+        for number, words in enumerate(RUNS[name]):
             print(f"Running {words}", file=sys.stderr)
-            first = RUNS.index(words)
+            first = RUNS[name].index(words)
             variables = os.environ | {"TBCAL_CACHE": str(Path(caches, str(first)))}
             row = call(
                 sys.executable,
@@ -40,7 +40,7 @@ def whole_studies() -> str:
                 "benchmarks.studies",
                 *words.split(),
                 "--out",
-                RESULTS / f"{number}-{words.split()[0]}",
+                RESULTS / name / f"{number}-{words.split()[0]}",
                 env=variables,
             )
             rows.append(f"`{words}`{', again' * (first < number)} | {row.strip()}")
@@ -53,19 +53,21 @@ def table(name: str, cores: int) -> str:
     print(f"Timing {name}", file=sys.stderr)
     if name == "peers":
         return peers.compare(cores)
-    if name == "studies":
-        return whole_studies()
+    if name in RUNS:
+        return whole_studies(name)
     limit = pin(cores) if name in ON_ONE_CORE else None
     return call(sys.executable, "-m", f"benchmarks.{name}", preexec_fn=limit).strip()
 
 
 def machine(device: object) -> str:
     """The hardware and the versions."""
+    from tbcal.parallel import cores
+
     info = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
     processor = names[0] if names else platform.processor() or platform.machine()
     return (
-        f"Measured on {processor} with {os.cpu_count()} cores, Python "
+        f"Measured on {processor} with {cores()} core(s) in use, Python "
         f"{platform.python_version()} and JAX {version('jax')}, whose device was {device}."
     )
 

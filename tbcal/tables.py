@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from .files import read_csv
 
-_read = cache(read_csv)
+@cache
+def _read(path: Path) -> pd.DataFrame:
+    return pd.read_csv(path, keep_default_na=False, na_values=[""])  # NA is Namibia
 
 
 class Tables:

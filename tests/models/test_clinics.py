@@ -63,6 +63,7 @@ def test_the_first_flags_are_found():
         np.testing.assert_array_equal(positions, jnp.nonzero(flags, size=40, fill_value=1003)[0])
 
 
+@pytest.mark.slow
 def test_the_published_shares_are_predicted():
     problem = Clinics().problem(tbcal.Request(targets="observed")).at("best")
     fit = tbcal.calibrate(problem, draws=400, **Clinics.options["imis"])

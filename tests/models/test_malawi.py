@@ -121,6 +121,7 @@ def test_the_pooled_fit(tmp_path):
     assert any("cannot tell any two places apart in transmission" in note for note in run.notes)
 
 
+@pytest.mark.slow
 def test_the_three_samplers_agree_on_a_district(published):
     district = published.at("Blantyre")
     settings = {"sir": {"samples": 200_000}, "imis": {}, "nuts": {}}
@@ -132,6 +133,7 @@ def test_the_three_samplers_agree_on_a_district(published):
     assert fits["sir"].log_evidence == pytest.approx(fits["imis"].log_evidence, abs=0.25)
 
 
+@pytest.mark.slow
 def test_columns_that_were_not_fitted_come_out_near_the_papers(tmp_path):
     tbcal.run_study(MalawiIPT(), tbcal.Request(targets="published", draws=500), tmp_path)
     table = pd.read_csv(tmp_path / "comparison.csv")
