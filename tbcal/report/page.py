@@ -60,7 +60,8 @@ def run_page(run: Saved, geojson: PathLike | None = None) -> str:
     """The page of a study's run."""
     fits = {place: fit for place, fit in run.places.items() if isinstance(fit, Fit)}
     anchors = {place: f"place-{i}" for i, place in enumerate(run.places) if place in fits}
-    crowded = len(fits) > MOST_IN_FULL
+    pooled = JOINT in run.stages  # its own section and plot then show the sampler and parameters
+    crowded = pooled or len(fits) > MOST_IN_FULL
     troubled = [place for place, fit in fits.items() if fit.warnings][:MOST_IN_FULL]
     stages = {
         "The joint fit" if name == JOINT else f"First stage: {name}": fit
@@ -69,7 +70,7 @@ def run_page(run: Saved, geojson: PathLike | None = None) -> str:
     parts = [section(fit, name, f"stage-{i}") for i, (name, fit) in enumerate(stages.items())]
     parts += [section(f, p, anchors[p], crowded and p not in troubled) for p, f in fits.items()]
     pictures = []
-    if 1 < len(fits) <= 2 * MOST_IN_FULL:
+    if 1 < len(fits) <= 2 * MOST_IN_FULL and not pooled:
         caption = "Posterior medians, with 50% and 95% intervals."
         pictures.append(Picture.of(place_plots.forest(fits), caption))
     if geojson is not None and fits:
