@@ -1,6 +1,7 @@
 """Measure tbcal, and print Markdown tables or write them into docs/speed.md."""
 
 import argparse
+import importlib
 import os
 import platform
 import re
@@ -93,14 +94,15 @@ def main() -> None:
         parser.error(f"--cores must be from 1 to {os.cpu_count()}, not {options.cores}")
     os.environ |= {"TBCAL_CACHE": "off", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     inherited = dict(os.environ)
-    from tbcal import InputError, devices
-
-    try:
-        device = devices.require(options.device).device_kind
-    except InputError as error:
-        parser.error(str(error))
+    importlib.import_module("tbcal")
     os.environ.clear()  # the peers must not get tbcal's settings
     os.environ |= inherited | {"JAX_PLATFORMS": {"cpu": "cpu", "gpu": "cuda"}[options.device]}
+    try:  # in a process of its own, so that this one holds no device
+        device = call(
+            sys.executable, "-c", "import jax; print(jax.devices()[0].device_kind)"
+        ).strip()
+    except ChildProcessError:
+        parser.error(f"JAX finds no {options.device.upper()} on this machine.")
     for name in ("machine", *(options.only or TABLES)):
         text = machine(device) if name == "machine" else table(name, options.cores)
         print(text, end="\n\n", flush=True)

@@ -20,7 +20,7 @@ def assess(fits: Mapping[str, Fit], who: Indicators) -> Analysis:
     order = sorted(fits, key=lambda place: -latest.get(place, 0))
     table = pd.DataFrame([{"place": p, "country": who.names[p], **_row(fits[p])} for p in order])
     groups = {f"the {len(fits)} fitted": table}
-    if set(largest := latest.nlargest(LARGEST).index) & set(fits) and len(fits) >= LARGEST:
+    if set(largest := latest.nlargest(LARGEST).index) != set(fits) and len(fits) >= LARGEST:
         words = f"the {LARGEST} with the most cases"
         groups[words] = table.set_index("place").reindex(largest).fillna({"passes": False})
     counts = " and ".join(

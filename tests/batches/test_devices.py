@@ -1,4 +1,5 @@
 import os
+import pickle
 import subprocess
 import sys
 
@@ -11,11 +12,13 @@ from batches import simulators
 import tbcal
 from tbcal import devices
 from tbcal.parallel import Job, cores
+from tbcal.parcel import pack
 
 
 @pytest.mark.parametrize("name", simulators.NAMES)
-def test_every_simulator_lowers_for_cuda(name):
+def test_every_simulator_survives_sending_and_lowers_for_cuda(name):
     job, rows = simulators.simulator(name)
+    job = pickle.loads(pack(job))
     batched = jax.jit(lambda rows: devices.sharded((), job, rows))
     exported = jax.export.export(batched, platforms=["cuda"])(rows)
     assert exported.platforms == ("cuda",)
