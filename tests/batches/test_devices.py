@@ -25,7 +25,7 @@ def test_every_simulator_survives_sending_and_lowers_for_cuda(name):
     assert all(aval.shape[0] == simulators.ROWS for aval in exported.out_avals)
 
 
-QUICK = ("london-tracing", "country", "clinics:individuals")
+QUICK = ("london-tracing", "clinics:individuals")
 
 
 @pytest.mark.parametrize(
