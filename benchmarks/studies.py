@@ -35,8 +35,10 @@ def main() -> None:
             began = time.perf_counter()
             result = function(*arguments)
             spent[phase] += time.perf_counter() - began
-            if phase == "Analyse":
-                sizes.extend(fit.diagnosis.statistics["ess"] for fit in result.places.values())
+            if phase == "Report":
+                run = arguments[0]
+                fits = [run.stages["joint"]] if "joint" in run.stages else run.places.values()
+                sizes.extend(fit.diagnosis.statistics["ess"] for fit in fits)
             return result
 
         return call
@@ -55,10 +57,9 @@ def main() -> None:
     spent["All, s"] = time.perf_counter() - start
     spent["Fit"] = spent["All, s"] - sum(spent[phase] for phase in ("Import", *_PHASES.values()))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    effective = min(sizes) if "--pooled" in sys.argv else sum(sizes)
     figures = [f"{spent[column]:,.0f}" for column in COLUMNS[:8]]
     figures += [f"{peak / (1e9 if sys.platform == 'darwin' else 1e6):.1f}", f"{min(sizes):,.0f}"]
-    print(" | ".join([*figures, rounded(effective / spent["Fit"])]))
+    print(" | ".join([*figures, rounded(sum(sizes) / spent["Fit"])]))
 
 
 if __name__ == "__main__":
