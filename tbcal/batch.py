@@ -1,7 +1,6 @@
 """Many places at once: each saved as it finishes, and none stopped by another's failure."""
 
 import json
-import logging
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -23,7 +22,6 @@ from .progress import progress
 from .record import as_json
 
 CHECKPOINT_SECONDS = 30.0
-log = logging.getLogger("tbcal")
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,9 +28,9 @@ def run_chunks(
     count, cluster = _count(rows), remote.get()
     whole = Job(_chunk, (size,), job)
     if count <= size:
-        parts = [whole(rows)]
+        found = whole(rows)
         advance(count)
-        return parts[0]
+        return found
     if cluster is None:
         whole = jax.device_put(whole)
         batch = len(devices()) * rows_per_device(job, rows, size)

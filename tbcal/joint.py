@@ -91,11 +91,11 @@ class Joint(Problem):
         draws, priors = self._by_place(fit, "posterior"), self._by_place(fit, "prior")
         stats = fit.tree["sample_stats"].to_dataset().drop_vars("log_likelihood_total")
         facts = {k: v for k, v in fit._facts.items() if not k.startswith(("solver", "log_evid"))}
+        arrays = {str(name): array.to_numpy() for name, array in stats.items()}
         fits = {}
         for place, values in draws.items():
             here = self.problem.at(place)
             points = here._posterior().space.points(values, stats.sizes["chain"])
-            arrays = {str(name): array.to_numpy() for name, array in stats.items()}
             sample = Sample(points, facts, stats=arrays, stopped=facts["stopped"])
             settings = fit.settings | {"place": place, JOINT: True}
             tree = record(

@@ -8,9 +8,10 @@ import pandas as pd
 
 from tbcal import Analysis, Exhibit, Fit, Indicators
 
+from .targets import HALF_INTERVAL
+
 MIN_ESS, MIN_SHARE = 400, 0.9
 LARGEST = 115  # countries by cases, as in the published effort with hmer
-_IN_SDS = 1.959963984540054
 
 
 def assess(fits: Mapping[str, Fit], who: Indicators) -> Analysis:
@@ -48,7 +49,7 @@ def _row(fit: Fit) -> dict[str, Any]:
     logs, sd = targets["likelihood"] == "lognormal", pd.to_numeric(targets["sd"], errors="coerce")
     with np.errstate(all="ignore"):
         gap = np.log(median / targets["value"]).where(logs, median - targets["value"])
-    inside = (gap.abs() <= _IN_SDS * sd).where(sd.notna(), fit.diagnosis.targets["covered"])
+    inside = (gap.abs() <= HALF_INTERVAL * sd).where(sd.notna(), fit.diagnosis.targets["covered"])
     meets = (low <= targets["upper"]) & ~(high < targets["lower"])
     ess = fit.diagnosis.statistics["ess"]
     reasons = [] if ess >= MIN_ESS else [f"The ESS is only {ess:.0f}."]

@@ -10,7 +10,7 @@ from tbcal import Indicators
 
 from .trends import FIRST_FITTED, knots
 
-_IN_SDS = 1.959963984540054  # half a 95% interval
+HALF_INTERVAL = 1.959963984540054  # of a normal 95% interval, in sds
 
 
 def country_targets(
@@ -70,5 +70,5 @@ def _hiv_share(
         return share
     added = (with_hiv["sd"].where(with_hiv["value"] > 0) ** 2 - incidence["sd"] ** 2).clip(lower=0)
     added = added.reindex(share.index).fillna(0).where(share["upper"].isna(), 0)
-    small = np.log1p(_IN_SDS * p["hiv_share_discrepancy"] / share["value"]) / _IN_SDS
+    small = np.log1p(HALF_INTERVAL * p["hiv_share_discrepancy"] / share["value"]) / HALF_INTERVAL
     return share.assign(sd=np.sqrt(share["sd"] ** 2 + added + small**2))
