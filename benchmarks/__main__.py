@@ -62,7 +62,7 @@ def table(name: str, cores: int) -> str:
 
 def machine(device: object) -> str:
     """The hardware and the versions."""
-    from tbcal.parallel import cores
+    from tbcal.compute.parallel import cores
 
     info = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
@@ -75,7 +75,7 @@ def machine(device: object) -> str:
 
 def write(name: str, text: str) -> None:
     """Replace what stands between a part's two markers."""
-    from tbcal.files import write_text
+    from tbcal.storage.files import write_text
 
     marked = rf"(?s)(<!-- {name} -->\n).*?(<!-- end -->)"
     page = re.sub(marked, lambda found: f"{found[1]}{text}\n{found[2]}", PAGE.read_text("utf-8"))

@@ -9,7 +9,7 @@ from tbcal.models.cape_town import model
 from tbcal.models.cape_town.study import CapeTown
 
 import tbcal
-from tbcal.dynamics import multinomial
+from tbcal.dynamics.engines import multinomial
 
 from . import cape_town_numpy
 from .timing import best_seconds, print_table

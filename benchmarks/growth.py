@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import tbcal
-from tbcal.density import Density
-from tbcal.runner import set_up
-from tbcal.study import find_study
+from tbcal.samplers.density import Density
+from tbcal.studies.run import set_up
+from tbcal.studies.study import find_study
 
 from .timing import best_seconds, print_table, rounded
 

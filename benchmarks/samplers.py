@@ -4,8 +4,8 @@ import time
 from typing import Any
 
 import tbcal
-from tbcal.runner import set_up
-from tbcal.study import find_study
+from tbcal.studies.run import set_up
+from tbcal.studies.study import find_study
 
 from .timing import print_table, rounded
 

@@ -15,7 +15,7 @@ COLUMNS = (
     *("Import", "Set up", "Fit", "Analyse", "Report", "All, s"),
     *("Tracing", "Compiling", "Peak, GB", "Least ESS", "ESS a second of fitting"),
 )
-_PHASES = {"set_up": "Set up", "_analyse": "Analyse", "write_report": "Report"}
+_PHASES = {"set_up": "Set up", "conclude": "Analyse", "write_report": "Report"}
 
 
 def main() -> None:
@@ -23,7 +23,8 @@ def main() -> None:
     start = time.perf_counter()
     import jax
 
-    from tbcal import cli, runner
+    from tbcal import cli
+    from tbcal.studies import run, stages
 
     from .timing import rounded
 
@@ -36,8 +37,8 @@ def main() -> None:
             result = function(*arguments)
             spent[phase] += time.perf_counter() - began
             if phase == "Report":
-                run = arguments[0]
-                fits = [run.stages["joint"]] if "joint" in run.stages else run.places.values()
+                done = arguments[0]
+                fits = [done.stages["joint"]] if "joint" in done.stages else done.places.values()
                 sizes.extend(fit.diagnosis.statistics["ess"] for fit in fits)
             return result
 
@@ -51,7 +52,8 @@ def main() -> None:
 
     jax.monitoring.register_event_duration_secs_listener(note)
     for name, phase in _PHASES.items():
-        setattr(runner, name, timed(getattr(runner, name), phase))
+        module = run if name == "set_up" else stages
+        setattr(module, name, timed(getattr(module, name), phase))
     with contextlib.redirect_stdout(sys.stderr):
         cli.app(["run", *sys.argv[1:]], standalone_mode=False)
     spent["All, s"] = time.perf_counter() - start

@@ -5,8 +5,8 @@ The public names are listed in `__init__.pyi` and load on first use.
 
 import lazy_loader
 
-from . import _startup
+from .compute.startup import configure_jax as _configure_jax
 
-_startup.configure_jax()
-__version__ = "0.1.0"
+_configure_jax()
+__version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,5 +1,5 @@
 """`python -m tbcal`."""
 
-from .cli import main
+from .cli.commands import main
 
 main()

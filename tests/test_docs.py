@@ -9,8 +9,8 @@ import pytest
 import typer.main
 
 import tbcal
-from tbcal import cli
-from tbcal.study import study_names
+from tbcal.cli import commands as cli
+from tbcal.studies.study import study_names
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

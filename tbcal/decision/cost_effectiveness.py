@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, unknown
-from ..results import Estimate
+from .estimate import Estimate
 from .smoothing import conditional_means
 
 Thresholds = float | Sequence[float] | np.ndarray

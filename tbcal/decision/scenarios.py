@@ -9,14 +9,14 @@ import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 
+from ..calibration.methods import random_numbers
+from ..compute.progress import progress
+from ..dynamics.evaluate import as_columns
+from ..dynamics.model import PATH, SEED, Model, new_seeds
 from ..errors import InputError, require_count, unknown
-from ..fit import Fit
-from ..fitting import random_numbers
-from ..model import PATH, SEED, Model, new_seeds
-from ..problem import Problem
-from ..progress import progress
-from ..running import as_columns
-from ..space import Space
+from ..fits.fit import Fit
+from ..posterior.problem import Problem
+from ..posterior.space import Space
 
 
 @dataclass(frozen=True)

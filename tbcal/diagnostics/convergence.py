@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..contents import Contents
 from ..samplers.sample import MAX_PARETO_K, MAX_RHAT, MIN_ESS
 from .finding import Finding, figure, listed
+from .views import Contents
 
 # Past these, the draws say next to nothing about the posterior.
 HOPELESS_ESS = 50

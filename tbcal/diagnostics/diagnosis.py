@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..contents import Contents
 from .convergence import check_convergence
 from .finding import Finding, worst
 from .parameters import against_priors, check_parameters, summarise
 from .targets import check_targets, target_table
+from .views import Contents
 
 
 @dataclass(frozen=True)

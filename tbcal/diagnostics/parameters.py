@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..contents import Contents
 from .finding import Finding, figure, listed
+from .views import Contents
 
 FAR_TAIL = 0.001  # of a prior
 MAX_CORRELATION = 0.9

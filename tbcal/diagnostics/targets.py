@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..contents import Contents
 from .finding import Finding, figure, listed
+from .views import Contents
 
 FALSE_ALARMS = 0.01  # the chance that a correct model fails each of the two checks here
 

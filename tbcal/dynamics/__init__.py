@@ -1,1 +1,1 @@
-"""One declaration of compartments and flows, and the engines that run it."""
+"""A model, and running it."""

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
-from ..model import Model, as_times
-from .engine import Engine
-from .equilibrium import find_equilibrium
-from .field import Counters, Dynamics, Flows, Params
-from .layout import Initial, Layout, Population, Where
-from .ode import ODE
-from .run import TIME_TOLERANCE, Rehearsal, Run
-from .strata import Labels, Strata
+from .declaration.equations import Counters, Dynamics, Flows, Params
+from .declaration.layout import Initial, Layout, Population, Where
+from .declaration.run import TIME_TOLERANCE, Rehearsal, Run
+from .declaration.strata import Labels, Strata
+from .engines.engine import Engine
+from .engines.equilibrium import find_equilibrium
+from .engines.ode import ODE
+from .model import Model, as_times
 
 Outputs = Callable[[Run, Params], Mapping[str, Any]]
 _ADAPTIVE = ODE()

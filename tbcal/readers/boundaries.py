@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..files import PathLike
+from ..storage.files import PathLike
 from .grid import decode, read_bytes
 from .table import fold
 

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..dynamics.series import TimeSeries
+from ..dynamics.declaration.series import TimeSeries
 from ..errors import InputError, unknown
 from .countries import country_code, mended
 from .grid import Percentage

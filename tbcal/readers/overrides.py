@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ..dynamics.series import TimeSeries
+from ..dynamics.declaration.series import TimeSeries
 from ..errors import InputError, hint, unknown
 from .numbers import parse_number
 from .priors import parameter_rows, parse_prior

@@ -3,7 +3,7 @@
 import math
 from typing import Literal
 
-from ..dynamics.series import TimeSeries
+from ..dynamics.declaration.series import TimeSeries
 from .table import Row, Schema, Source, read_rows
 
 COLUMNS = ("time", "value")

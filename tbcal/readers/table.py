@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from ..errors import InputError
-from ..files import FORMULA_STARTS
+from ..storage.files import FORMULA_STARTS
 from .grid import MAX_ROWS, Grid, Percentage, Unreadable, log, read_grids
 from .numbers import decimal_mark, has_percent_sign, parse_number
 

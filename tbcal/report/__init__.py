@@ -1,1 +1,1 @@
-"""Plots, and the HTML page that holds them."""
+"""Pictures, and the page that holds them."""

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..diagnostics.targets import label
 from ..errors import InputError, unknown
-from ..fit import Fit
+from ..fits.fit import Fit
 from .style import BLUE, GREY, INK, ORANGE, RED, add_legend, name_axes, panels, plain
 
 MOST_OUTPUTS = 18

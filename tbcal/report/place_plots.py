@@ -11,9 +11,9 @@ from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..errors import InputError
-from ..files import PathLike
-from ..fit import Fit
+from ..fits.fit import Fit
 from ..readers.boundaries import Polygon, read_boundaries
+from ..storage.files import PathLike
 from .fit_plots import chosen, unit
 from .style import BLUE, SMALL, name_axes, panels, plain, tick
 

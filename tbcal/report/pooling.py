@@ -9,8 +9,8 @@ from matplotlib.lines import Line2D
 
 from ..diagnostics.finding import listed
 from ..errors import InputError
-from ..exhibit import Exhibit
-from ..fit import Fit
+from ..fits.fit import Fit
+from .exhibit import Exhibit
 from .fit_plots import unit
 from .style import BLUE, ORANGE, add_legend, name_axes, panels, plain
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..errors import InputError
-from ..fit import Fit
+from ..fits.fit import Fit
 from ..samplers.sample import MIN_ESS
 from .fit_plots import chosen, unit
 from .style import BLUE, COLOURS, GREY, ORANGE, add_legend, name_axes, panels

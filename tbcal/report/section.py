@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..fit import Fit
+from ..fits.fit import Fit
 from . import fit_plots, sampler_plots
 from .blocks import Picture, Table, number
 

@@ -10,11 +10,11 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from ..density import Density
+from ..compute.parallel import Job, spread
 from ..errors import CalibrationError
-from ..journal import Arrays
-from ..parallel import Job, spread
-from ..posterior import Posterior
+from ..posterior.posterior import Posterior
+from ..storage.checkpoints import Arrays
+from .density import Density
 
 BLOCK = 25  # transitions in one compiled call
 _PRIOR_DRAWS = 2  # the weight of the present coordinates when new ones are estimated

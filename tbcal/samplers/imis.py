@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.special import softmax
 
-from ..density import Density
+from ..compute.progress import progress
 from ..errors import InputError, require_count, unknown
-from ..progress import progress
+from .density import Density
 from .modes import climb, covariance_at, distance, finite_differences
 from .moments import fit_normal, temper
 from .sample import Sample

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from ..density import Density
-from ..parallel import parallel_map
+from ..compute.parallel import parallel_map
+from .density import Density
 from .weights import require_any
 
 Gradient = Callable[[np.ndarray], tuple[float, np.ndarray]]

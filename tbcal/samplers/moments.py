@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from ..density import Density
+from .density import Density
 
 _INFLATION = 1.2  # of the variance, in the directions that the data narrow
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..density import Density
+from ..compute.progress import Bar, progress
 from ..errors import InputError, require_count
-from ..journal import Arrays
-from ..progress import Bar, progress
+from ..storage.checkpoints import Arrays
 from .chains import BLOCK, Chains
+from .density import Density
 from .modes import main_mode
 from .sample import MAX_RHAT, MIN_ESS, Sample
 

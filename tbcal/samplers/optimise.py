@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from ..density import Density
+from ..compute.parallel import parallel_map
+from ..compute.progress import progress
 from ..errors import require_count
-from ..parallel import parallel_map
-from ..progress import progress
+from .density import Density
 from .modes import Peak, best_prior_draws, climb
 from .sample import Sample
 

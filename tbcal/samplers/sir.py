@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..density import Density
+from ..compute.progress import progress
 from ..errors import require_count, unknown
-from ..progress import progress
+from .density import Density
 from .sample import Sample
 from .weights import NEGLIGIBLE, ample_ess, is_ample, require_any, resample, summarise
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from ..density import Density
+from .density import Density
 from .moments import fit_normal
 from .weights import require_any, systematic
 

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from ..density import Density
+from ..compute.progress import progress
 from ..errors import InputError, require_count
-from ..progress import progress
+from .density import Density
 from .sample import Sample
 from .tempering import Tempered
 from .weights import ample_ess, is_ample, require_any, resample, summarise

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 from scipy.special import logsumexp
 
-from ..density import Density
 from ..errors import CalibrationError
+from .density import Density
 from .sample import MAX_PARETO_K, Sample
 
 # Draws this far below the best, in log weight, are not stored: a million hold 1e-5 of its weight.

@@ -7,8 +7,8 @@ from tbcal.models.country import forecast, inputs, model, trends
 from tbcal.models.country.study import TABLES, Country
 
 import tbcal
-from tbcal.runner import set_up
-from tbcal.space import median
+from tbcal.posterior.space import median
+from tbcal.studies.run import set_up
 
 YEARS = np.arange(trends.START, 2025)
 

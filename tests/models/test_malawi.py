@@ -9,7 +9,7 @@ from tbcal.models.malawi_ipt.study import MalawiIPT
 
 import tbcal
 from tbcal import at
-from tbcal.density import Density
+from tbcal.samplers.density import Density
 
 COUNTERS = {
     "PT_ipt": "ipt_years",

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import tbcal
-from tbcal.files import as_csv, file_stem
 from tbcal.readers import grid
 from tbcal.readers.numbers import parse_number
+from tbcal.storage.files import as_csv, file_stem
 
 CLEAN = """place,output,time,value,likelihood,sd,n
 Côte,notified,2017,12341,normal,468.2,

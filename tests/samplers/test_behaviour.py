@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import tbcal
-from tbcal import parallel
+from tbcal.compute import parallel
 from tbcal.samplers.weights import pareto_k
 
 SAMPLERS = ["sir", "imis", "nuts"]

@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import tbcal
-from tbcal.density import Density
-from tbcal.fitting import METHODS
-from tbcal.parallel import parallel_map
+from tbcal.calibration.methods import METHODS
+from tbcal.compute.parallel import parallel_map
+from tbcal.samplers.density import Density
 
 MODEL = tbcal.Model(lambda p: {"cases": p["rate"] * p["share"], "share": p["share"]}, batch=512)
 PRIORS = {"rate": dist.LogNormal(2.5, 0.6), "share": dist.Beta(2, 3)}

@@ -1,0 +1,1 @@
+"""From a problem to fits, for one place or many."""

@@ -1,0 +1,84 @@
+"""One fit: its settings, its random numbers and its sampler."""
+
+import inspect
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, hint, require_count, unknown
+from ..fits.fit import Fit
+from ..posterior.problem import Problem
+from ..samplers.density import Density
+from ..samplers.imis import imis
+from ..samplers.nuts import nuts
+from ..samplers.optimise import lbfgs, nelder_mead
+from ..samplers.sample import Sample
+from ..samplers.sir import sir
+from ..samplers.twin import twin
+from ..storage.checkpoints import Journal
+from .record import record
+
+METHODS: dict[str, Callable[..., Sample]] = {
+    "sir": sir,
+    "imis": imis,
+    "nuts": nuts,
+    "twin": twin,
+    "nelder-mead": nelder_mead,
+    "lbfgs": lbfgs,
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit."""
+
+    method: str
+    draws: int
+    seed: int
+    options: dict[str, Any]
+
+
+def checked(
+    problem: Problem, method: str | None, draws: int, seed: int, options: Mapping[str, Any]
+) -> Settings:
+    """Settings with the method in its own spelling, unless they are unknown or unsuitable."""
+    name = str(method or problem._usual_method).casefold().replace("_", "-")
+    if name not in METHODS:
+        raise unknown("method", method, METHODS)
+    require_count("draws", draws)
+    require_count("seed", seed, 0)
+    known = list(inspect.signature(METHODS[name]).parameters)[3:]
+    for option in options.keys() - known:
+        raise InputError(f"{name} has no setting {option!r}. {hint(option, known)}")
+    if problem.model.stochastic and name in ("nuts", "nelder-mead", "lbfgs"):
+        raise InputError(
+            f"{name} cannot fit a stochastic model. Use the method twin or sir, or fit its "
+            "deterministic twin, `problem.twin()`."
+        )
+    if name == "twin" and problem.model.twin is None:
+        raise InputError("The method twin needs a stochastic model that has a twin. Use imis.")
+    return Settings(name, draws, seed, dict(options))
+
+
+def fit_one(problem: Problem, settings: Settings, journal: Journal) -> Fit:
+    """Sample one place's posterior, and record it."""
+    posterior, model = problem._posterior(), problem.model
+    if not problem._targets and posterior.custom is None:
+        raise InputError("There is nothing to fit to: give `targets` or `log_likelihood`.")
+    if posterior.space.discrete and settings.method != "sir":
+        raise InputError(f"{posterior.space.discrete[0]!r} has a discrete prior. Use method='sir'.")
+    place = "".join(problem.places)
+    rng = random_numbers(settings.seed, place)
+    density = Density(posterior, model.batch, model.gradient, model.twin, journal=journal)
+    sample = METHODS[settings.method](density, settings.draws, rng, **settings.options)
+    facts = sample.facts | {"model_runs": density.runs, "failed_runs": density.failures}
+    described = {"place": place, **vars(settings)}
+    return Fit(record(problem, replace(sample, facts=facts), described, rng))
+
+
+def random_numbers(seed: int, *names: str) -> np.random.Generator:
+    """A stream that depends on the seed and the names alone, and not on any order of work."""
+    return np.random.default_rng([seed, *(zlib.crc32(name.encode()) for name in names)])

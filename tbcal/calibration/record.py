@@ -1,0 +1,199 @@
+"""Everything that is known about a calibration, gathered into one tree of arrays."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import xarray as xr
+
+from ..compute.chunks import in_batches
+from ..compute.parallel import Job
+from ..dynamics.evaluate import Simulate, run_rows
+from ..posterior.likelihoods import FAMILIES
+from ..posterior.posterior import Posterior
+from ..posterior.problem import Problem
+from ..samplers.sample import Sample
+from ..storage.fingerprint import versions
+from ..storage.netcdf import FORMAT_VERSION, VERSION_KEY
+
+QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+_PRIOR_DRAWS = 2000
+_SOLVER_CHECKS = 16  # posterior draws that are solved again more accurately
+_BY_TARGET = ("chain", "draw", "target")
+
+
+def _compare(posterior: Posterior, row: Any) -> dict[str, Any]:
+    return posterior.compare(*row)
+
+
+def assess(
+    posterior: Posterior, points: np.ndarray, batch: int, simulate: Simulate | None = None
+) -> dict[str, Any]:
+    """Outputs, predictions and likelihoods for each point. Repeated points run once."""
+    distinct, rows = np.unique(points, axis=0, return_inverse=True)
+    free = posterior.space.values_by_row(distinct)
+    outputs = run_rows(simulate or posterior.simulate, free, posterior.fixed, batch)
+    found = in_batches(Job(_compare, (), posterior), (free, outputs), 256)
+    return jax.tree.map(lambda array: array[rows.ravel()], found | {"outputs": outputs})
+
+
+def record(
+    problem: Problem, sample: Sample, settings: Mapping[str, Any], rng: np.random.Generator
+) -> xr.DataTree:
+    """The tree of a `Fit`."""
+    posterior = problem._posterior()
+    shape = sample.points.shape[:2]
+    points = sample.points.reshape(math.prod(shape), -1)
+    found = assess(posterior, points, problem.model.batch)
+    prior = posterior.space.draw(_PRIOR_DRAWS, rng)
+    groups = {
+        "posterior": _parameters(posterior, points, {"chain": shape[0], "draw": shape[1]}),
+        "prior": _parameters(posterior, prior, {"chain": 1, "draw": _PRIOR_DRAWS}),
+        "outputs": bands(found["outputs"], problem.model.times),
+    }
+    stats = {"log_likelihood_total": found["log_likelihood"].reshape(shape), **sample.stats}
+    coords = groups["posterior"].coords.to_dataset()[["chain", "draw"]].coords
+    groups["sample_stats"] = xr.Dataset({k: (_BY_TARGET[:2], v) for k, v in stats.items()}, coords)
+    for name, own in posterior.space.noise:  # the seeds that retrace each draw's run
+        seeds = sample.points[..., posterior.space.size :].reshape(*shape, *own)
+        groups["sample_stats"][name] = (("chain", "draw", "step")[: seeds.ndim], seeds)
+    if problem._targets:
+        groups |= _against_targets(problem, found, shape, rng)
+    if sample.weighted is not None:
+        weighted, log_weights = sample.weighted
+        groups["importance"] = _parameters(posterior, weighted, {"sample": len(weighted)})
+        groups["importance"]["log_weight"] = ("sample", log_weights)
+    if sample.history:
+        columns = {name: [row[name] for row in sample.history] for name in sample.history[0]}
+        groups["history"] = xr.Dataset({k: ("iteration", v) for k, v in columns.items()})
+    facts = sample.facts | _solver_error(problem, points, found) | {"stopped": sample.stopped}
+    described = {
+        "settings": settings,
+        "facts": facts,
+        "priors": {name: _describe(prior) for name, prior in problem.priors.items()},
+        "fixed": problem.fixed,
+        "units": problem.model.units,
+        "versions": versions(),
+    }
+    attrs = {name: as_json(value) for name, value in described.items()}
+    root = xr.Dataset(attrs={VERSION_KEY: FORMAT_VERSION, **attrs})
+    return xr.DataTree.from_dict({"/": root, **groups})
+
+
+def bands(outputs: Mapping[str, np.ndarray], times: np.ndarray) -> xr.Dataset:
+    """Quantiles over draws of every output: `series` along time, and `scalars`."""
+    data = xr.Dataset(coords={"quantile": list(QUANTILES), "time": times})
+    for variable, dims in (
+        ("series", ("output", "quantile", "time")),
+        ("scalars", ("scalar", "quantile")),
+    ):
+        chosen = {name: draws for name, draws in outputs.items() if draws.ndim == len(dims) - 1}
+        if chosen:
+            with np.errstate(invalid="ignore"):
+                data[variable] = (
+                    dims,
+                    [np.quantile(v, QUANTILES, axis=0) for v in chosen.values()],
+                )
+            data = data.assign_coords({dims[0]: np.array(list(chosen), object)})
+    return data
+
+
+def _parameters(posterior: Posterior, points: np.ndarray, sizes: Mapping[str, int]) -> xr.Dataset:
+    data = {}
+    values = posterior.space.values_by_row(points)
+    for name, value in ((name, values[name]) for name in posterior.space.names):
+        own = [f"{name}_dim_{axis}" for axis in range(value.ndim - 1)]
+        data[name] = ((*sizes, *own), value.reshape(*sizes.values(), *value.shape[1:]))
+    return xr.Dataset(data, coords={dim: np.arange(size) for dim, size in sizes.items()})
+
+
+def simulate_observations(
+    targets: pd.DataFrame, predicted: np.ndarray, scales: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """An observation of each target for each draw; for a range, the model's value itself."""
+    simulated = predicted.copy()
+    for kind, family in FAMILIES.items():
+        mine = (targets["likelihood"] == kind).to_numpy()
+        simulated[:, mine] = family.draw(rng, predicted[:, mine], scales[:, mine])
+    return simulated
+
+
+def _against_targets(
+    problem: Problem, found: Mapping[str, Any], shape: tuple[int, ...], rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    table = problem.targets
+    count = len(table)
+    predicted, scales = found["predicted"][:, :count], found["scales"][:, :count]
+
+    def group(values: np.ndarray) -> xr.Dataset:
+        values = values.reshape(shape[0], -1, count)
+        coords = {dim: np.arange(n) for dim, n in zip(_BY_TARGET, values.shape, strict=True)}
+        return xr.Dataset({"targets": (_BY_TARGET, values)}, coords)
+
+    # A point estimate has one draw, but still needs many observations simulated from it.
+    rows = np.arange(len(predicted)) if len(predicted) > 1 else np.zeros(_PRIOR_DRAWS, int)
+    simulated = simulate_observations(table, predicted[rows], scales[rows], rng)
+    named = table["sd"].map(lambda sd: isinstance(sd, str))
+    table["sd_parameter"] = table["sd"].where(named, "").astype(object)
+    table["sd"] = table["sd"].where(~named).astype(float)
+    index = {"target": np.arange(count)}
+    return {
+        "fitted": group(predicted),
+        "posterior_predictive": group(simulated),
+        "log_likelihood": group(found["pointwise"][:, :count]),
+        "observed_data": xr.Dataset({"targets": ("target", table["value"].to_numpy())}, index),
+        "constant_data": xr.Dataset({c: ("target", table[c].to_numpy()) for c in table}, index),
+    }
+
+
+def _solver_error(
+    problem: Problem, points: np.ndarray, found: Mapping[str, Any]
+) -> dict[str, float]:
+    """The largest gap to the model's reference: as a share of each output, and in targets' sds."""
+    if problem.model.reference is None:
+        return {}
+    rows = np.linspace(0, len(points) - 1, _SOLVER_CHECKS).astype(int)
+    exact = assess(problem._posterior(), points[rows], problem.model.batch, problem.model.reference)
+    shares, sds = [0.0], [0.0]
+    for name, values in exact["outputs"].items():
+        usable = np.isfinite(found["outputs"][name][rows])
+        gaps = np.abs(found["outputs"][name][rows][usable] - values[usable])
+        if gaps.any():
+            shares.append(gaps.max() / max(np.abs(values[usable]).max(), 1e-300))
+    for i, target in enumerate(problem._targets):
+        if target.likelihood in FAMILIES:
+            predicted = found["predicted"][rows, i]
+            sd = FAMILIES[target.likelihood].sd(predicted, found["scales"][rows, i])
+            sds.append(
+                np.max(np.abs(predicted - exact["predicted"][:, i]) / np.maximum(sd, 1e-300))
+            )
+    return {"solver_error": float(np.max(shares)), "solver_error_sds": float(np.max(sds))}
+
+
+def _describe(prior: dist.Distribution) -> dict[str, Any]:
+    """A prior's family and arguments, and the ends of its support where they are finite."""
+    arguments = {name: getattr(prior, name, None) for name in prior.arg_constraints}
+    ends = {end: getattr(prior.support, f"{end}_bound", None) for end in ("lower", "upper")}
+    ends = {end: float(v) for end, v in ends.items() if v is not None and np.ndim(v) == 0}
+    return {
+        "family": type(prior).__name__,
+        "arguments": arguments,
+        "discrete": prior.support.is_discrete,
+        **ends,
+    }
+
+
+def as_json(value: Any) -> str:
+    """Settings or fixed values as text, with arrays as lists."""
+    return json.dumps(value, default=_plain)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return vars(value) if hasattr(value, "__dataclass_fields__") else type(value).__name__

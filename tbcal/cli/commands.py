@@ -1,0 +1,219 @@
+"""The command line. Each command imports what it needs, so that `--help` answers at once."""
+
+import contextlib
+import logging
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..errors import CalibrationError, InputError
+
+if TYPE_CHECKING:
+    from ..studies.study import Request, Study
+
+app = typer.Typer(
+    help="Bayesian calibration of tuberculosis models.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+@app.command("list")
+def list_studies() -> None:
+    """List the installed studies."""
+    from ..studies.study import find_study, study_names
+
+    for name in study_names():
+        study = find_study(name)
+        typer.echo(f"{name:16}{study.title} [targets: {', '.join(study.target_sets)}]")
+
+
+StudyName = Annotated[str, typer.Argument(help="A name from `tbcal list`.")]
+GeoJSON = Annotated[Path | None, typer.Option(help="The places' outlines, for a map.")]
+
+
+@app.command()
+def run(
+    study: StudyName,
+    place: Annotated[list[str] | None, typer.Option(help="Only this place; repeatable.")] = None,
+    targets: Annotated[str, typer.Option(help="One of the study's target sets, or a file.")] = "",
+    priors: Annotated[str, typer.Option(help="A table of priors to replace the study's.")] = "",
+    values: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="Fix a parameter; repeatable."),
+    ] = None,
+    method: Annotated[str, typer.Option(help="sir, imis, nuts or twin; else the study's.")] = "",
+    draws: Annotated[int | None, typer.Option(help="Posterior draws for each place.")] = None,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same results.")] = 0,
+    options: Annotated[
+        list[str] | None,
+        typer.Option("--option", metavar="NAME=VALUE", help="A setting of the method; repeatable."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A new folder, or one to resume; else under results/.")
+    ] = None,
+    who: Annotated[
+        list[str] | None, typer.Option(metavar="FILE...", help="WHO's files (country).")
+    ] = None,
+    unaids: Annotated[str, typer.Option(metavar="FILE", help="UNAIDS's file (country).")] = "",
+    until: Annotated[
+        int | None,
+        typer.Option(metavar="YEAR", help="Hold later data out, and forecast (country)."),
+    ] = None,
+    pooled: Annotated[
+        bool, typer.Option("--pooled", help="Fit the places together (malawi-ipt).")
+    ] = False,
+    workers: Annotated[int | None, typer.Option(help="Start this many Dask workers.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")
+    ] = None,
+    device: Annotated[str | None, typer.Option(help="cpu or gpu; else JAX's choice.")] = None,
+    geojson: GeoJSON = None,
+    check_priors: Annotated[
+        bool, typer.Option("--check-priors", help="Only look for targets that the priors miss.")
+    ] = False,
+) -> None:
+    """Calibrate a study, and write its results and report. The same command resumes."""
+    from ..compute.computing import computing
+    from ..studies.folder import REPORT
+    from ..studies.run import run_study
+    from ..studies.study import Request, find_study
+
+    request = Request(
+        places=tuple(place or ()),
+        targets=targets,
+        priors=priors,
+        values=_assignments("--set", values or []),
+        options={k: _number(v) for k, v in _assignments("--option", options or []).items()},
+        who=tuple(who or ()),
+        unaids=unaids,
+        until=until,
+        pooled=pooled,
+        method=method,
+        draws=draws,
+        seed=seed,
+    )
+    chosen = find_study(study)
+    with computing(workers=workers, scheduler=scheduler, device=device):
+        if check_priors:
+            raise typer.Exit(_check_priors(chosen, request))
+        done = run_study(chosen, request, out, geojson=geojson)
+    for note in done.notes:
+        typer.echo(note)
+    for name, fit in {**done.stages, **done.places}.items():
+        for sentence in [fit] if isinstance(fit, str) else fit.warnings:
+            typer.echo(f"{name}: {sentence}")
+    verdicts = ["failed" if isinstance(fit, str) else fit.verdict for fit in done.places.values()]
+    counts = ", ".join(f"{verdicts.count(v)} {v}" for v in ("ok", "warning", "failed"))
+    typer.echo(f"Places: {counts}. The report is {done.folder / REPORT}")
+    if "failed" in verdicts:
+        raise typer.Exit(1)
+
+
+@app.command()
+def check(
+    file: Annotated[
+        Path, typer.Argument(help="Targets, priors, a series, or a file of WHO or UNAIDS.")
+    ],
+    study: Annotated[str, typer.Option(help="Also check targets against this study.")] = "",
+) -> None:
+    """Print a table as it was understood, as CSV, or say what is wrong with it."""
+    from ..readers.describe import understood
+    from ..storage.files import as_csv
+
+    notes = logging.getLogger("tbcal")
+    notes.addHandler(logging.StreamHandler())
+    notes.setLevel(logging.INFO)
+    table = understood(file)
+    notes.setLevel(logging.WARNING)
+    if study and "indicator" in table:
+        raise InputError(
+            "--study checks targets and priors. Give this file to `tbcal run country`."
+        )
+    if study:
+        from ..studies.run import set_up
+        from ..studies.study import Request, find_study
+
+        role: dict[str, Any] = {"priors" if "name" in table else "targets": str(file)}
+        set_up(find_study(study), Request(**role))
+    typer.echo(as_csv(table).encode(), nl=False)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(help="The folder of a finished run.")],
+    geojson: GeoJSON = None,
+) -> None:
+    """Write a run's report.html again, from its saved results."""
+    from ..studies.folder import read_folder
+    from ..studies.stages import write_report
+
+    typer.echo(write_report(read_folder(folder), geojson))
+
+
+@app.command()
+def export(
+    study: StudyName,
+    out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path(),
+) -> None:
+    """Write out a study's tables, to edit and pass back to `tbcal run`."""
+    from ..storage.files import write_text
+    from ..studies.study import find_study
+
+    tables = {out / name: source for name, source in find_study(study).tables().items()}
+    for path in filter(Path.exists, tables):
+        raise InputError(f"{path} exists already. Choose another folder with --out.")
+    for path, source in tables.items():
+        write_text(path, source.read_text(encoding="utf-8"))
+        typer.echo(path)
+
+
+def _check_priors(study: "Study", request: "Request") -> int:
+    from ..calibration.prior_check import check_priors
+    from ..studies.run import set_up
+
+    problem, _ = set_up(study, request)
+    checks = {place: check_priors(problem.at(place), seed=request.seed) for place in problem.places}
+    lines = [f"{place}: {line}" for place, found in checks.items() for line in found.warnings]
+    typer.echo("\n".join(lines) or "The priors reach every target.")
+    return int(bool(lines))
+
+
+def _assignments(flag: str, given: list[str]) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for assignment in given:
+        name, equals, value = (part.strip() for part in assignment.partition("="))
+        if not (name and equals):
+            raise InputError(f"{flag} takes NAME=VALUE, not {assignment!r}.")
+        if name in values:
+            raise InputError(f"{flag} gives {name!r} twice.")
+        values[name] = value
+    return values
+
+
+def _number(text: str) -> int | float | str:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def _repeat_who(words: list[str]) -> list[str]:
+    """`--who A B`, as a shell's wildcard gives it, means `--who A --who B`."""
+    repeated: list[str] = []
+    for word in words:
+        follows = repeated[-2:-1] == ["--who"] and not word.startswith("-")
+        repeated += ["--who", word] if follows and (Path(word).suffix or "/" in word) else [word]
+    return repeated
+
+
+def main() -> None:
+    """Run a command. A user's mistake ends in one message, not a traceback."""
+    try:
+        app(_repeat_who(sys.argv[1:]), prog_name="tbcal")
+    except (InputError, CalibrationError, OSError) as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(1 if isinstance(error, CalibrationError) else 2)

@@ -1,0 +1,37 @@
+"""A figure with its interval."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Estimate(NamedTuple):
+    """A figure with its 95% interval."""
+
+    mean: float
+    lower: float = math.nan
+    upper: float = math.nan
+
+    @classmethod
+    def of(cls, draws: Any) -> "Estimate":
+        """The mean and central 95% of some draws."""
+        if isinstance(draws, cls):
+            return draws
+        values = np.asarray(draws, float)
+        if values.size == 1:
+            return cls(values.item())
+        return cls(float(values.mean()), *map(float, np.quantile(values, [0.025, 0.975])))
+
+    @classmethod
+    def ratio(cls, numerator: Any, denominator: Any) -> "Estimate":
+        """A ratio of means, with the central 95% of the draws' own ratios.
+
+        The interval is NaN if the denominator's own 95% includes zero.
+        """
+        top, bottom = np.asarray(numerator, float), np.asarray(denominator, float)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            mean = float(top.mean() / bottom.mean())
+            if bottom.size == 1 or np.prod(np.quantile(bottom, [0.025, 0.975])) <= 0:
+                return cls(mean)
+            return cls(mean, *map(float, np.nanquantile(top / bottom, [0.025, 0.975])))

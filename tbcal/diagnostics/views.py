@@ -1,0 +1,76 @@
+"""Convenient views of a fit's tree."""
+
+import json
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..dynamics.evaluate import as_columns
+from ..readers.targets import COLUMNS
+
+
+class Contents:
+    """What a calibration recorded, before any judgement of it."""
+
+    def __init__(self, tree: xr.DataTree) -> None:
+        self.tree = tree
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The place, method, draws, seed and options that the fit was made with."""
+        return self._described("settings")
+
+    @property
+    def place(self) -> str:
+        """The place; empty if the problem named none."""
+        return self.settings["place"]
+
+    @property
+    def method(self) -> str:
+        """The method's name."""
+        return self.settings["method"]
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The log marginal likelihood, from an importance sampler; otherwise None."""
+        return self._facts.get("log_evidence")
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The posterior: a row a draw, a column a parameter."""
+        return pd.DataFrame({name: v.ravel() for name, v in self._columns("posterior").items()})
+
+    @property
+    def targets(self) -> pd.DataFrame:
+        """The targets that were fitted."""
+        if "constant_data" not in self.tree.children:
+            return pd.DataFrame(columns=list(COLUMNS))
+        table = self.tree["constant_data"].to_dataset().to_dataframe().reset_index(drop=True)
+        named = table["sd_parameter"] != ""
+        if named.any():
+            table["sd"] = table["sd"].astype(object).mask(named, table["sd_parameter"])
+        return table.drop(columns="sd_parameter")
+
+    @cached_property
+    def _facts(self) -> dict[str, Any]:
+        return self._described("facts")
+
+    @property
+    def _is_point(self) -> bool:
+        return "log_density" in self._facts
+
+    def _described(self, name: str) -> dict[str, Any]:
+        return json.loads(self.tree.attrs[name])
+
+    def _columns(self, group: str) -> dict[str, np.ndarray]:
+        """Each scalar of a group as (chain, draw). A vector's elements are named `shares[0]`."""
+        variables = self.tree[group].data_vars
+        return as_columns({str(name): values.to_numpy() for name, values in variables.items()}, 2)
+
+    def _by_target(self, group: str) -> np.ndarray:
+        """A group's values as (draw, target)."""
+        values = self.tree[group]["targets"].to_numpy()
+        return values.reshape(-1, values.shape[-1])

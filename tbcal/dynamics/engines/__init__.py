@@ -1,0 +1,1 @@
+"""The ways to move a declared population through time."""

@@ -1,0 +1,53 @@
+"""Flows as difference equations."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..declaration.equations import Dynamics
+from ..declaration.layout import Population
+from ..declaration.run import Run
+from ..speed.field import Field
+from ..speed.lanes import in_lanes
+from .engine import Engine, even_grid, finish, lower, march, require_step
+
+
+@dataclass(frozen=True)
+class Difference(Engine):
+    """In each `step`, every flow moves its rate times `step` times the people at its source.
+
+    The steps are the model, not an approximation to it. A run fails if any step takes more people
+    out of a compartment than are in it.
+    """
+
+    step: float
+
+    def __post_init__(self) -> None:
+        require_step(self.step)
+
+    def solve(
+        self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]
+    ) -> Run:
+        """Run from `times[0]`, saving at every one of `times`."""
+        field = Field(dynamics, initial)
+        starts, rows = even_grid(times, self.step)
+        moment_at, change = field.staged()
+
+        def step(carry: Any, next_time: Any) -> Any:
+            totals, lowest, moment = carry
+            moved = jax.tree.map(lambda a, b: a + self.step * b, totals, change(moment, totals[0]))
+            return moved, lower(lowest, totals[0]), moment_at(next_time)
+
+        start = ((field.start, field.zero_counters), lower({}, field.start), moment_at(starts[0]))
+
+        def frugal(step: Any, start: Any, inputs: Any) -> Any:
+            """A gradient that repeats each step is faster than one that stores its workings."""
+            return march(jax.checkpoint(step, prevent_cse=False), start, inputs, rows)
+
+        run = partial(march, rows=rows) if field.is_unrolled else partial(in_lanes, frugal)
+        saved, lowest, _ = run(step, start, starts[1:])
+        return finish(field, initial, times, saved, slack=1e-15, lowest=lowest)

@@ -1,0 +1,128 @@
+"""What every engine offers, and the stepping that the fixed-step ones share."""
+
+import abc
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...errors import InputError
+from ..declaration.equations import Dynamics
+from ..declaration.layout import Population
+from ..declaration.run import TIME_TOLERANCE, Run
+from ..speed.cells import Cells
+from ..speed.field import Field
+
+# A compartment below minus this share of the population marks the solve as failed.
+NEGATIVE_SHARE = 1e-6
+
+
+class Engine(abc.ABC):
+    """A way to move a population through time."""
+
+    @property
+    def gradient(self) -> str:
+        """The mode of differentiation that suits it. Fixed steps are cheap to retrace."""
+        return "reverse"
+
+    @abc.abstractmethod
+    def solve(
+        self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]
+    ) -> Run:
+        """Run from `times[0]`, saving at every one of `times`."""
+
+    def stricter(self) -> "Engine | None":
+        """A more accurate engine for the same equations, if this one only approximates them."""
+        return None
+
+    def twin(self) -> "Engine | None":
+        """The deterministic counterpart of this engine, if it draws at random."""
+        return None
+
+
+def interior(breaks: Iterable[float], times: np.ndarray) -> np.ndarray:
+    """The breakpoints that fall within a run, in order."""
+    points = np.unique(np.array(list(breaks), float))
+    return points[(points > times[0]) & (points < times[-1])]
+
+
+def step_grid(times: np.ndarray, breaks: np.ndarray, longest: float) -> np.ndarray:
+    """The ends of steps, none over `longest`, that land on every time and breakpoint."""
+    apart = np.abs(breaks[:, None] - times).min(axis=1, initial=np.inf) > TIME_TOLERANCE
+    knots = np.union1d(times, breaks[apart])
+    counts = np.maximum(np.ceil(np.diff(knots) / longest - 1e-9), 1).astype(int)
+    spans = zip(knots[:-1], knots[1:], counts, strict=True)
+    return np.concatenate(
+        [*(np.linspace(a, b, n, endpoint=False) for a, b, n in spans), knots[-1:]]
+    )
+
+
+def require_step(step: float) -> None:
+    """Refuse a step that is not a positive number."""
+    if not 0 < step < math.inf:
+        raise InputError(f"`step` must be a positive length of time, not {step}.")
+
+
+def even_grid(times: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of equal steps, and the number of steps to each of `times`."""
+    rows = np.round((times - times[0]) / step).astype(int)
+    for time in times[np.abs(times[0] + rows * step - times) > TIME_TOLERANCE]:
+        raise InputError(
+            f"The run is read at {time:g}, which is not a whole number of steps of {step:g} from "
+            f"its start, {times[0]:g}."
+        )
+    # Rounded up, so that an input which jumps at the start of a step has jumped.
+    moments = np.round(times[0] + np.arange(rows[-1] + 1) * step, 12)
+    return np.nextafter(moments, np.inf), rows
+
+
+def march(step: Callable[[Any, Any], Any], start: Any, inputs: Any, rows: np.ndarray) -> Any:
+    """Apply `step` along `inputs`, and keep the carry after each number of steps in `rows`."""
+    stride = math.gcd(*map(int, rows)) or 1
+    count = int(rows[-1]) // stride
+    blocks = jax.tree.map(lambda x: x.reshape(count, stride, *x.shape[1:]), inputs)
+
+    def block(carry: Any, block_inputs: Any) -> tuple[Any, Any]:
+        carry, _ = jax.lax.scan(lambda c, x: (step(c, x), None), carry, block_inputs, stride)
+        return carry, carry
+
+    def keep(first: Any, rest: Any) -> Any:
+        return jnp.concatenate([first[None], rest[rows[1:] // stride - 1]])
+
+    return jax.tree.map(keep, start, jax.lax.scan(block, start, blocks, count)[1])
+
+
+def lower(lowest: Mapping[str, Any], state: Iterable[Any]) -> dict[str, Any]:
+    """A running minimum over a state's arrays: one array for each shape, compared cell by cell."""
+    found = dict(lowest)
+    for part in state:
+        shape = str(jnp.shape(part))
+        found[shape] = jnp.minimum(found.get(shape, 0.0), jax.lax.stop_gradient(part))
+    return found
+
+
+def finish(
+    field: Field | Cells,
+    initial: Population,
+    times: np.ndarray,
+    saved: Any,
+    ok: Any = True,
+    slack: float = NEGATIVE_SHARE,
+    lowest: Mapping[str, Any] | None = None,
+) -> Run:
+    """Wrap saved states and counters as a run, which is NaN throughout if the solve failed.
+
+    `lowest` is the minimum that the engine saw between the saved states.
+    """
+    state, counters = saved
+    size = jnp.maximum(*(sum(jnp.sum(part[row]) for part in state) for row in (0, -1)))
+    ok = ok & jnp.isfinite(size)
+    for least in [*lower({}, state).values(), *(lowest or {}).values()]:
+        ok = ok & jnp.all(least >= -slack * size)
+    people, counters = jax.tree.map(
+        lambda array: jnp.where(ok, array, jnp.nan), (field.people(state), counters)
+    )
+    return Run(times, initial.layout, times, people, counters, field.occupied)

@@ -1,0 +1,135 @@
+"""Flows as a random process of whole people, in fixed steps."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...errors import InputError
+from ..declaration.equations import Dynamics
+from ..declaration.layout import Population
+from ..declaration.run import Run
+from ..speed.cells import Cells
+from .binomial import binomial_from
+from .engine import Engine, even_grid, finish, march, require_step
+
+# A binomial with this many trials is a Poisson, to the last bit that a float holds.
+_COUNTLESS = 2.0**52
+
+
+@dataclass(frozen=True)
+class Multinomial(Engine):
+    """In each `step`, a person leaves with chance 1 - exp(-total rate x `step`).
+
+    Leavers divide at random among the competing exits, in proportion to their rates, and entrants
+    are Poisson. With `expected`, every draw is replaced by its mean, as in the twin.
+    """
+
+    step: float
+    expected: bool = False
+
+    def __post_init__(self) -> None:
+        require_step(self.step)
+
+    def twin(self) -> "Multinomial | None":
+        """The same steps, with every draw replaced by its mean."""
+        return None if self.expected else replace(self, expected=True)
+
+    def solve(
+        self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]
+    ) -> Run:
+        """Run from `times[0]`, saving at every one of `times`."""
+        if dynamics.key is None and not self.expected:
+            raise InputError("A multinomial run needs a `key` from jax.random.")
+        cells = Cells(dynamics)
+        moments, rows = even_grid(times, self.step)
+        tree = _Tree([way.source for way in cells.exits])
+        outside = cells.size
+        sources = np.array([outside if source is None else source for source in tree.sources])
+        targets = np.array(
+            [outside if (t := cells.exits[i].target) is None else t for i in tree.order]
+        )
+
+        def step(carry: Any, inputs: Any) -> Any:
+            ((state,), counters), (number, time) = carry, inputs
+            totals = tree.totals(self.step * cells.rates(time, state, tree.order))
+            trials = jnp.append(state, _COUNTLESS)[sources]
+            hazards = jnp.where(sources == outside, totals[0] / _COUNTLESS, totals[0])
+            if self.expected:
+                left, moved = tree.divide(trials, -jnp.expm1(-hazards), totals, lambda n, p: n * p)
+            else:
+                draw = _drawing(jax.random.fold_in(dynamics.key, number), len(targets))
+                left, moved = tree.divide(trials, -jnp.expm1(-hazards), totals, draw)
+            grown = cells.counters(time, state, tree.order, moved / self.step)
+            state = state.at[sources].add(-left, mode="drop").at[targets].add(moved, mode="drop")
+            return [state], {name: counters[name] + self.step * grown[name] for name in counters}
+
+        start = cells.state(initial.arrays)
+        carry = ([start if self.expected else jnp.round(start)], cells.zero_counters)
+        inputs = (np.arange(len(moments) - 1), moments[:-1])
+        return finish(cells, initial, times, march(step, carry, inputs, rows))
+
+
+def _drawing(key: jax.Array, count: int) -> Callable[[Any, Any], Any]:
+    """A function that draws `count` binomials in all, a vector at a time."""
+    uniforms, used = jax.random.uniform(key, (count,)), 0
+
+    def draw(trials: Any, chances: Any) -> Any:
+        nonlocal used
+        part, used = uniforms[used : used + len(trials)], used + len(trials)
+        return binomial_from(part, jax.random.fold_in(key, used), trials, chances)
+
+    return draw
+
+
+class _Tree:
+    """Each cell's exits, halved again and again until each stands alone.
+
+    Those who leave a cell are then divided among its exits by one vector of binomials for each
+    level, with as many draws in all as there are exits.
+    """
+
+    def __init__(self, sources: Sequence[int | None]) -> None:
+        by_source: dict[int | None, list[int]] = defaultdict(list)
+        for number, source in enumerate(sources):
+            by_source[source].append(number)
+        self.sources, groups = list(by_source), list(by_source.values())
+        order: list[int] = []
+        self._levels: list[tuple[np.ndarray, np.ndarray]] = []  # the groups to halve, and the rest
+        while groups:
+            alone = np.array([len(group) == 1 for group in groups])
+            self._levels.append((np.flatnonzero(~alone), np.flatnonzero(alone)))
+            order += [group[0] for group in groups if len(group) == 1]
+            several = [group for group in groups if len(group) > 1]
+            groups = [g[: len(g) // 2] for g in several] + [g[len(g) // 2 :] for g in several]
+        self.order = np.array(order)  # of the exits, in every vector here
+
+    def totals(self, rates: jax.Array) -> list[jax.Array]:
+        """The total rate of every group, for each level from the top."""
+        found, end = [rates[:0]], len(rates)
+        for halved, alone in reversed(self._levels):
+            firsts, seconds = jnp.split(found[0], 2)
+            joined = jnp.concatenate([firsts + seconds, rates[end - len(alone) : end]])
+            found.insert(0, joined[np.argsort(np.concatenate([halved, alone]))])
+            end -= len(alone)
+        return found
+
+    def divide(
+        self, trials: Any, chances: Any, totals: Sequence[Any], draw: Callable[[Any, Any], Any]
+    ) -> tuple[Any, Any]:
+        """Those who leave each source, and those who take each exit."""
+        people = left = draw(trials, chances)
+        moved = []
+        for (halved, alone), below in zip(self._levels, totals[1:], strict=True):
+            moved.append(people[alone])
+            if len(halved):
+                firsts, seconds = jnp.split(below, 2)
+                taken = draw(
+                    people[halved], firsts / jnp.where(firsts + seconds == 0, 1, firsts + seconds)
+                )
+                people = jnp.concatenate([taken, people[halved] - taken])
+        return left, jnp.concatenate(moved)

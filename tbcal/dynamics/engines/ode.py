@@ -1,0 +1,120 @@
+"""Flows as ordinary differential equations."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from ...errors import InputError, require_count
+from ..declaration.equations import Dynamics
+from ..declaration.layout import Population
+from ..declaration.run import Run
+from ..evaluate import tracing_forward
+from ..speed.field import Field
+from .engine import Engine, finish, interior, march, step_grid
+
+
+@dataclass(frozen=True, kw_only=True)
+class ODE(Engine):
+    """Solve the flows in continuous time.
+
+    By default diffrax chooses the steps, to the relative tolerance `rtol`. With `step`, the classic
+    Runge-Kutta method takes steps of at most that length, which is much faster in a batch; every
+    fit then checks it against the adaptive solve.
+
+    `lag` lengthens stays as `Multinomial(lag)` does, which makes a quick twin for that engine.
+    """
+
+    step: float | None = None
+    rtol: float = 1e-6
+    max_steps: int = 4096
+    lag: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_count("max_steps", self.max_steps)
+        if not self.rtol > 0 or (self.step is not None and not self.step > 0):
+            raise InputError(f"`step` and `rtol` must be positive, not {self.step}, {self.rtol}.")
+
+    @property
+    def gradient(self) -> str:
+        """An adaptive solve is slow to retrace, so few parameters go forward."""
+        return "auto" if self.step is None else "reverse"
+
+    def stricter(self) -> "ODE":
+        """The adaptive solver, a hundred times tighter."""
+        return ODE(rtol=max(self.rtol / 100, 1e-13), max_steps=4 * self.max_steps, lag=self.lag)
+
+    def solve(
+        self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]
+    ) -> Run:
+        """Run from `times[0]`, saving at every one of `times`."""
+        field = Field(replace(dynamics, lag=self.lag), initial)
+        jumps = [*breaks, *field.breaks]
+        if jumps and not isinstance(dynamics.offset, int | float):
+            raise InputError("An ODE must know when its inputs jump, so `offset` cannot be traced.")
+        stops = interior([jump - dynamics.offset for jump in jumps], times)
+        if self.step is None and len(times) > 1:
+            return finish(field, initial, times, *self._adaptive(field, times, stops))
+        grid = step_grid(times, stops, self.step or 1.0)
+        return finish(field, initial, times, _runge_kutta(field, times, grid))
+
+    def _adaptive(self, field: Field, times: np.ndarray, stops: np.ndarray) -> tuple[Any, Any]:
+        import diffrax  # slow to import, and a fixed step does without it
+
+        start, unravel = ravel_pytree((field.start, field.zero_counters))
+        # Errors are measured against the population, so that its unit does not matter.
+        size = sum(jnp.sum(part) for part in field.start)
+        size = jax.lax.stop_gradient(jnp.where(size > 0, size, 1.0))
+
+        def rates(time: Any, scaled: jax.Array, _: None) -> jax.Array:
+            inside = jnp.clip(
+                time, np.nextafter(times[0], np.inf), np.nextafter(times[-1], -np.inf)
+            )
+            return ravel_pytree(field(inside, unravel(scaled * size)[0]))[0] / size
+
+        controller: Any = diffrax.PIDController(rtol=self.rtol, atol=self.rtol * 1e-6)
+        if stops.size:
+            controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(stops))
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(rates),
+            diffrax.Tsit5(),
+            times[0],
+            times[-1],
+            (times[-1] - times[0]) * 1e-3,
+            start / size,
+            saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
+            stepsize_controller=controller,
+            adjoint=diffrax.ForwardMode()
+            if tracing_forward.get()
+            else diffrax.RecursiveCheckpointAdjoint(),
+            max_steps=self.max_steps + len(stops),
+            throw=False,
+        )
+        saved = jax.vmap(unravel)(solution.ys * size)
+        return saved, solution.result == diffrax.RESULTS.successful
+
+
+def _runge_kutta(field: Field, times: np.ndarray, grid: np.ndarray) -> Any:
+    begin, end = grid[:-1], grid[1:]
+    middle, length = (begin + end) / 2, (end - begin)[:, None]
+    # Just inside each step, so that an input which jumps at its ends is read on the right side.
+    moments = np.stack([np.nextafter(begin, end), middle, middle, np.nextafter(end, begin)], axis=1)
+    stages = (moments, length * [1 / 2, 1 / 2, 1, 0], length * [1 / 6, 1 / 3, 1 / 3, 1 / 6])
+    # A gradient runs and compiles faster if it computes the rates again than if it keeps them.
+    evaluate = jax.checkpoint(field.__call__, prevent_cse=False)
+
+    def step(carry: Any, inputs: Any) -> Any:
+        # A loop over the stages compiles the flows once, and runs faster than four copies.
+        def stage(progress: Any, stage_inputs: Any) -> tuple[Any, None]:
+            (trial, total), (time, reach, weight) = progress, stage_inputs
+            rates = evaluate(time, trial)
+            trial = [part + reach * rate for part, rate in zip(carry[0], rates[0], strict=True)]
+            return (trial, jax.tree.map(lambda a, rate: a + weight * rate, total, rates)), None
+
+        return jax.lax.scan(stage, (carry[0], carry), inputs)[0][1]
+
+    return march(step, (field.start, field.zero_counters), stages, np.searchsorted(grid, times))

@@ -1,0 +1,139 @@
+"""Running a model's function: once, or on rows of parameters in compiled batches."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ..compute.chunks import run_chunks
+from ..compute.parallel import Job
+from ..errors import InputError
+
+Simulate = Callable[..., Mapping[str, Any]]
+_FEW = 16
+tracing_forward: ContextVar[bool] = ContextVar("forward", default=False)
+
+
+@contextlib.contextmanager
+def forward_mode() -> Iterator[None]:
+    """Trace adaptive solves for `jax.jvp` and `jax.jacfwd`; otherwise they serve `jax.grad`."""
+    token = tracing_forward.set(True)
+    try:
+        yield
+    finally:
+        tracing_forward.reset(token)
+
+
+class Fixed(eqx.Module):
+    """Values that are not calibrated. Numbers may change without a new compilation."""
+
+    numbers: dict[str, Any]
+    switches: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        switches = {k: v for k, v in values.items() if v is None or isinstance(v, str | bool)}
+        self.switches = tuple(sorted(switches.items()))
+        self.numbers = {k: _as_data(k, v) for k, v in values.items() if k not in switches}
+
+    def updated(self, values: Mapping[str, Any]) -> "Fixed":
+        """These values and some more."""
+        return Fixed({**self.numbers, **dict(self.switches), **values})
+
+
+def _as_data(name: str, value: Any) -> Any:
+    try:
+        if isinstance(value, int | float | np.number | list | tuple):
+            value = np.asarray(value, float)
+        return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else np.float64(leaf), value)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The value of {name!r} is a {type(value).__name__}. Give a numpyro distribution, "
+            "a number, an array, a TimeSeries, or a string or boolean switch."
+        ) from None
+
+
+class _Parameters(dict):
+    """Parameters as a model sees them, with a clear error for one that nobody supplied."""
+
+    def __missing__(self, name: str) -> Any:
+        raise InputError(f"The model reads {name!r}, which has neither a prior nor a fixed value.")
+
+
+jax.tree_util.register_pytree_node(
+    _Parameters,
+    lambda params: (list(params.values()), tuple(params)),
+    lambda names, values: _Parameters(zip(names, values, strict=True)),
+)
+
+
+def parameters(free: Mapping[str, Any], fixed: Fixed) -> dict[str, Any]:
+    """Everything that a model receives."""
+    return _Parameters(**{**fixed.numbers, **dict(fixed.switches), **free})
+
+
+def run_model(
+    simulate: Simulate, forward: bool, free: Mapping[str, Any], fixed: Fixed
+) -> dict[str, Any]:
+    """One run. It is traced once, whichever parameters vary and whatever compiles it."""
+    return _run(simulate, forward, fixed.updated(free))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run(simulate: Simulate, forward: bool, values: Fixed) -> dict[str, Any]:
+    with forward_mode() if forward else contextlib.nullcontext():
+        outputs = simulate(parameters({}, values))
+    if not isinstance(outputs, Mapping):
+        raise InputError(f"A model must return a dict of outputs, not {type(outputs).__name__}.")
+    return {name: jnp.asarray(value, float) for name, value in outputs.items()}
+
+
+def run_rows(
+    simulate: Simulate, rows: Mapping[str, np.ndarray], fixed: Fixed, batch: int
+) -> dict[str, np.ndarray]:
+    """The outputs for each row of some parameters' values."""
+    count = len(next(iter(rows.values())))
+    if count > _FEW:
+        return run_chunks(Job(_run_row, (simulate,), fixed), dict(rows), batch)
+    # A single run compiles faster, and just once whichever of the parameters vary.
+    runs = [
+        run_model(simulate, False, {k: v[row] for k, v in rows.items()}, fixed)
+        for row in range(count)
+    ]
+    return jax.tree.map(lambda *values: np.stack(values), *runs)
+
+
+def _run_row(simulate: Simulate, fixed: Fixed, free: Mapping[str, Any]) -> dict[str, Any]:
+    return run_model(simulate, False, free, fixed)
+
+
+def as_arrays(params: Mapping[str, Any] | pd.DataFrame) -> dict[str, np.ndarray]:
+    """Parameters as arrays, with columns such as `shares[0]` and `shares[1]` joined again."""
+    arrays = {}
+    elements: dict[str, dict[tuple[int, ...], np.ndarray]] = {}
+    for column in params:
+        values = np.asarray(params[column], float)
+        if found := re.fullmatch(r"(.+)\[(\d+(?:, \d+)*)\]", column):
+            elements.setdefault(found[1], {})[tuple(map(int, found[2].split(",")))] = values
+        else:
+            arrays[column] = values
+    for name, parts in elements.items():
+        stacked = np.stack([parts[index] for index in sorted(parts)], axis=-1)
+        arrays[name] = stacked.reshape(*stacked.shape[:-1], *np.add(max(parts), 1))
+    return arrays
+
+
+def as_columns(arrays: Mapping[str, np.ndarray], leading: int = 1) -> dict[str, np.ndarray]:
+    """The reverse of `as_arrays`: each element of a vector parameter under its own name."""
+    return {
+        f"{name}{list(index) or ''}": values[(..., *index)]
+        for name, values in arrays.items()
+        for index in np.ndindex(values.shape[leading:])
+    }

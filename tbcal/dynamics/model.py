@@ -1,0 +1,181 @@
+"""A model: a JAX function from parameters to named outputs."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..errors import InputError, require_count, unknown
+from .evaluate import Fixed, Simulate, as_arrays, run_rows
+
+# A stochastic model's key travels as one more parameter: a whole number that a float holds exactly.
+SEED = "seed"
+PATH = "path"  # a stepwise model has a seed for its start and one for each step
+_GRADIENTS = ("auto", "forward", "reverse")
+
+
+def as_times(times: Iterable[float]) -> np.ndarray:
+    """Times as an increasing array."""
+    try:
+        array = np.array(list(times), float)
+    except (TypeError, ValueError):
+        raise InputError(f"`times` must be a sequence of numbers, not {times!r}.") from None
+    if array.ndim != 1 or not np.all(np.isfinite(array)) or np.any(np.diff(array) <= 0):
+        raise InputError("`times` must be finite numbers in increasing order.")
+    return array
+
+
+def new_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Seeds for runs of a stochastic model."""
+    return rng.integers(2**52, size=count).astype(float)
+
+
+def key_from(seed: Any) -> jax.Array:
+    """The random key that a seed stands for."""
+    return jax.random.key(jnp.asarray(seed).astype(int))
+
+
+@dataclass(frozen=True)
+class _Seeded:
+    simulate: Simulate
+
+    def __call__(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
+        return self.simulate(params, key_from(params[SEED]))
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A model as a start and a step. Called, it runs them through all its times."""
+
+    start: Callable[..., Any]
+    advance: Callable[..., tuple[Any, Mapping[str, Any]]]
+    times: tuple[float, ...]
+    stochastic: bool
+
+    def run(self, params: Mapping[str, Any]) -> tuple[Any, Mapping[str, Any]]:
+        """The last state, and the outputs."""
+        keys = jax.vmap(key_from)(params[PATH]) if self.stochastic else None
+        first, rest = (None, None) if keys is None else (keys[0], keys[1:])
+
+        def step(state: Any, inputs: Any) -> Any:
+            return self.advance(state, inputs[0], params, inputs[1])
+
+        return jax.lax.scan(step, self.start(params, first), (jnp.asarray(self.times), rest))
+
+    def __call__(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
+        return self.run(params)[1]
+
+
+class Model:
+    """Any JAX function `simulate(params)` that returns a dict of outputs.
+
+    Each output is a scalar or has one value for each of `times`. NaN marks a failed run.
+
+    Args:
+        stochastic: the function is `simulate(params, key)`, with a `jax.random` key.
+        twin: a deterministic model with the same parameters and outputs, to guide the sampler.
+        units: the unit of each output and parameter, for plots and tables.
+        reference: a slower, more accurate `simulate`. Fits then measure the numerical error.
+        batch: how many runs are computed together. Lower it if a run needs much memory.
+        gradient: `"forward"` or `"reverse"` differentiation; `"auto"` takes forward mode for a few
+            parameters, and either if the model allows only one.
+    """
+
+    def __init__(
+        self,
+        simulate: Simulate,
+        times: Iterable[float] | None = None,
+        *,
+        stochastic: bool = False,
+        twin: "Model | None" = None,
+        units: Mapping[str, str] | None = None,
+        reference: Simulate | None = None,
+        batch: int = 64,
+        gradient: str = "auto",
+    ) -> None:
+        if not callable(simulate):
+            raise InputError(f"`simulate` must be a function, not {type(simulate).__name__}.")
+        require_count("batch", batch)
+        if gradient not in _GRADIENTS:
+            raise unknown("gradient mode", gradient, _GRADIENTS)
+        self.gradient = gradient
+        self.stochastic = stochastic
+        self.twin = twin
+        self.simulate = (
+            _Seeded(simulate) if stochastic and not isinstance(simulate, Steps) else simulate
+        )
+        self.times = as_times(() if times is None else times)
+        self.units = dict(units or {})
+        self.reference = reference
+        self.batch = batch
+
+    @classmethod
+    def stepwise(
+        cls,
+        start: Callable[..., Any],
+        advance: Callable[..., tuple[Any, Mapping[str, Any]]],
+        times: Iterable[float],
+        *,
+        stochastic: bool = True,
+        **options: Any,
+    ) -> "Model":
+        """A model that shows its state, so that a particle filter can resample it on the way.
+
+        `start(params, key)` gives a state, and `advance(state, time, params, key)` the next state
+        and a scalar for each output at `time`. Without `stochastic`, each key is None.
+        """
+        steps = Steps(start, advance, tuple(as_times(times)), stochastic)
+        return cls(steps, steps.times, stochastic=stochastic, **options)
+
+    def state_after(self, params: Mapping[str, Any]) -> Any:
+        """A stepwise model's last state. Given a posterior draw, it retraces that trajectory."""
+        if not isinstance(self.simulate, Steps):
+            raise InputError("Only a model made by `Model.stepwise` has a state.")
+        return self.simulate.run(params)[0]
+
+    @property
+    def _noise(self) -> dict[str, tuple[int, ...]]:
+        """The name and shape of the seeds that a run takes."""
+        if not self.stochastic:
+            return {}
+        return {PATH: (len(self.times) + 1,)} if isinstance(self.simulate, Steps) else {SEED: ()}
+
+    def run(
+        self, rows: pd.DataFrame | Mapping[str, Any], fixed: Mapping[str, Any] | None = None
+    ) -> xr.Dataset:
+        """The outputs, by draw and time, for each row of some parameters' values.
+
+        `fixed` holds the other parameters. A stochastic model takes its key from the column `seed`,
+        or else from the row's number.
+        """
+        arrays = as_arrays(rows)
+        lengths = {len(values) if values.ndim else 0 for values in arrays.values()}
+        if len(lengths) != 1 or 0 in lengths:
+            raise InputError("`rows` must give each parameter the same number of values.")
+        for name, shape in self._noise.items():
+            seeds = arrays.get(SEED, np.arange(float(min(lengths))))
+            if name not in arrays:
+                spread = (
+                    [new_seeds(np.random.default_rng(int(seed)), *shape) for seed in seeds]
+                    if shape
+                    else seeds
+                )
+                arrays[name] = np.array(spread)
+        others = Fixed({name: v for name, v in (fixed or {}).items() if name not in arrays})
+        outputs = run_rows(self.simulate, arrays, others, self.batch)
+        self._check_shapes({name: values.shape[1:] for name, values in outputs.items()})
+        data = {name: (("draw", "time")[: value.ndim], value) for name, value in outputs.items()}
+        return xr.Dataset(data, coords={"time": self.times})
+
+    def _check_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        for name, shape in shapes.items():
+            if shape not in ((), self.times.shape):
+                raise InputError(
+                    f"The output {name!r} has shape {shape}, but the model has {len(self.times)} "
+                    "times. Return a scalar, or one value for each of `times`."
+                )

@@ -1,0 +1,1 @@
+"""Rewriting declared flows into the forms that compile to the fastest code."""

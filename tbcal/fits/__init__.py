@@ -1,0 +1,1 @@
+"""A finished fit: reading it, saving it and comparing it with others."""

@@ -1,0 +1,1 @@
+"""A model, its priors and its targets as one density."""

@@ -1,0 +1,208 @@
+"""A calibration problem: a model, what is assumed about its parameters, and what was observed."""
+
+import copy
+from collections.abc import Container, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import xarray as xr
+
+from ..dynamics.evaluate import Fixed, as_arrays, run_model
+from ..dynamics.model import PATH, SEED, Model
+from ..errors import InputError, hint, unknown
+from ..readers.priors import read_priors
+from ..readers.table import Source, fold
+from ..readers.targets import Target, as_frame, parse_targets
+from .observations import Observations, match
+from .posterior import LogLikelihood, Posterior
+from .space import Space
+
+_RESERVED = ("chain", "draw", "sample", "log_weight", SEED, PATH)
+
+
+class Problem:
+    """A model with priors and targets, for one place or many.
+
+    Args:
+        priors: a numpyro distribution for each parameter to calibrate, or a table of them. A plain
+            number fixes a parameter.
+        targets: a table of observations, as a DataFrame or a file.
+        fixed: values that the model receives unchanged: numbers, arrays, `TimeSeries`, and strings
+            or booleans as switches. They take precedence over `priors`.
+        places: for each place, the values or priors that differ there. All places share one
+            compilation. Without it, the places are those named in `targets`.
+        log_likelihood: `log_likelihood(params, outputs)`, which is added to that of the targets.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        priors: Mapping[str, Any] | Source,
+        targets: Source | None = None,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        places: Mapping[str, Mapping[str, Any]] | None = None,
+        log_likelihood: LogLikelihood | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError("`model` must be a tbcal.Model. Wrap a function in Model(simulate).")
+        self.model = model
+        self._common = {**(priors if isinstance(priors, Mapping) else read_priors(priors))}
+        self._common.update(fixed or {})
+        self._custom = log_likelihood
+        rows = [] if targets is None else parse_targets(targets, model.units)
+        rows, self._local = _assign_places(rows, places)
+        self._unobserved = {k: v for k, v in (places or {}).items() if k not in self._local}
+        first = self.at(self.places[0]) if self.places else self
+        self._shapes = first._output_shapes()
+        self._everywhere = [match(row, model, self._shapes, first._values) for row in rows]
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        """The places, in order; empty if the problem names none."""
+        return tuple(self._local)
+
+    def at(self, *places: str) -> "Problem":
+        """The problem for some of its places."""
+        declared = self._local | self._unobserved
+        spellings = {fold(name): name for name in declared}
+        chosen = copy.copy(self)
+        chosen._local, chosen._unobserved = {}, {}
+        for place in places:
+            if (name := spellings.get(fold(place))) is None:
+                raise unknown("place", place, self._local)
+            chosen._local[name] = declared[name]
+        return chosen
+
+    def twin(self) -> "Problem":
+        """The same problem for a stochastic model's deterministic twin."""
+        if self.model.twin is None:
+            raise InputError("The model has no twin. Give one as `Model(..., twin=...)`.")
+        changed = copy.copy(self)
+        changed.model = self.model.twin
+        return changed
+
+    def replace(self, values: Mapping[str, Any]) -> "Problem":
+        """The problem with some parameters given other values or priors, in every place."""
+        known = set(self._common).union(*self._local.values())
+        for name in values.keys() - known:
+            raise unknown("parameter", name, sorted(known))
+        changed = copy.copy(self)
+        changed._common = self._common | dict(values)
+        changed._local, changed._unobserved = (
+            _without(places, values) for places in (self._local, self._unobserved)
+        )
+        return changed
+
+    @property
+    def priors(self) -> dict[str, dist.Distribution]:
+        """The parameters to calibrate."""
+        return {k: v for k, v in self._values.items() if isinstance(v, dist.Distribution)}
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """The values that are not calibrated."""
+        return {k: v for k, v in self._values.items() if not isinstance(v, dist.Distribution)}
+
+    @property
+    def targets(self) -> pd.DataFrame:
+        """The targets as they were understood."""
+        return as_frame(self._targets)
+
+    def simulate(self, params: Mapping[str, Any] | pd.DataFrame) -> xr.Dataset:
+        """The model's outputs for one set of parameters, or for each row of a table of them."""
+        self._require_one_place()
+        given = as_arrays(params)
+        for name in given:
+            if name not in self._values and name != SEED:
+                raise unknown("parameter", name, self._values)
+        for name in self.priors.keys() - given.keys():
+            raise InputError(f"No value was given for the parameter {name!r}.")
+        shapes = {k: np.shape(v) for k, v in self.fixed.items() if k in given} | {SEED: ()}
+        shapes |= {name: prior.shape() for name, prior in self.priors.items()}
+        leading = np.broadcast_shapes(
+            *(v.shape[: v.ndim - len(shapes[k])] for k, v in given.items())
+        )
+        rows = {k: np.broadcast_to(v, (leading or (1,)) + shapes[k]) for k, v in given.items()}
+        result = self.model.run(rows, self.fixed)
+        return result if leading else result.isel(draw=0)
+
+    @property
+    def _usual_method(self) -> str:
+        return "imis" if self.model.twin is None else "twin"
+
+    @property
+    def _values(self) -> dict[str, Any]:
+        if len(self._local) == 1:
+            return self._common | dict(*self._local.values())
+        return self._common
+
+    @property
+    def _targets(self) -> list[Target]:
+        return [t for t in self._everywhere if not self._local or t.place in self._local]
+
+    def _require_one_place(self) -> None:
+        if len(self.places) > 1:
+            raise InputError(
+                f"The problem has {len(self.places)} places. Choose one with "
+                f"`problem.at({self.places[0]!r})`, or fit them all with `calibrate_places`."
+            )
+
+    def _posterior(self) -> Posterior:
+        """The problem as compiled code takes it."""
+        self._require_one_place()
+        if not self.priors:
+            raise InputError("There is nothing to calibrate: no parameter has a prior.")
+        for name in self.priors:
+            if name in _RESERVED or "/" in name or not name:
+                raise InputError(f"A fit cannot store a parameter called {name!r}. Rename it.")
+        observations = Observations(self._targets, self._everywhere, self.model, self._shapes)
+        space, fixed = Space(self.priors, self.model._noise), Fixed(self.fixed)
+        return Posterior(self.model.simulate, self._custom, space, fixed, observations)
+
+    def _output_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Trace the model, without compiling it."""
+        free = {k: jax.ShapeDtypeStruct(v.shape(), float) for k, v in self.priors.items()}
+        free |= {k: jax.ShapeDtypeStruct(shape, float) for k, shape in self.model._noise.items()}
+        try:
+            outputs = jax.eval_shape(
+                partial(run_model, self.model.simulate, False), free, Fixed(self.fixed)
+            )
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise InputError(
+                "The model treats a parameter as a plain number. Use jax.numpy in place of numpy "
+                "and math, and jnp.where in place of `if`. To steer Python code, make the value a "
+                "string or boolean, or a constant of the function."
+            ) from error
+        shapes = {name: value.shape for name, value in outputs.items()}
+        self.model._check_shapes(shapes)
+        return shapes
+
+
+def _without(places: Mapping[str, Any], names: Container[str]) -> dict[str, Mapping[str, Any]]:
+    return {p: {k: v for k, v in own.items() if k not in names} for p, own in places.items()}
+
+
+def _assign_places(
+    targets: list[Target], places: Mapping[str, Mapping[str, Any]] | None
+) -> tuple[list[Target], dict[str, Mapping[str, Any]]]:
+    """Spell each target's place as `places` does, and keep the places that have targets."""
+    if places is None:
+        return targets, {target.place: {} for target in targets if target.place}
+    spellings = {fold(name): name for name in places}
+    if len(places) == 1:
+        spellings[""] = next(iter(places))
+    assigned = []
+    for target in targets:
+        if (name := spellings.get(fold(target.place))) is None:
+            raise target.row.error(
+                "place", f"Unknown place {target.place!r}. {hint(target.place, places)}"
+            )
+        assigned.append(replace(target, place=name))
+    used = {target.place for target in assigned} or set(places)
+    return assigned, {name: values for name, values in places.items() if name in used}

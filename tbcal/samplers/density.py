@@ -1,0 +1,171 @@
+"""A log density as samplers see it: points in, numbers out, and every model run counted."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..compute.chunks import in_batches, run_chunks
+from ..compute.parallel import Job
+from ..dynamics.evaluate import run_rows
+from ..dynamics.model import Model, new_seeds
+from ..errors import InputError
+from ..posterior.posterior import Posterior
+from ..storage.checkpoints import Arrays, Journal
+from .particles import filter_rows
+
+# Forward mode costs one pass a parameter, and reverse mode about as much as this many.
+_MOST_FOR_FORWARD = 6
+
+
+def _residuals(posterior: Posterior, row: Any) -> Any:
+    found = posterior.compare(*row)
+    return posterior.observations.residuals(found["predicted"], found["scales"])[0]
+
+
+@partial(jax.jit, static_argnums=2)
+def _value_and_gradient(posterior: Posterior, point: Any, forward: bool, jacobian: Any) -> Any:
+    return posterior.value_and_gradient(point, forward, jacobian)
+
+
+class Density:
+    """An unnormalised posterior over unconstrained points."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        batch: int,
+        gradient: str = "auto",
+        twin: Model | None = None,
+        power: float = 1.0,
+        journal: Journal | None = None,
+    ) -> None:
+        self._journal = journal or Journal()
+        self.pure = jax.device_put(posterior)
+        self.size = posterior.space.size
+        self.draw_prior = posterior.space.draw
+        self.with_noise = posterior.space.with_noise
+        self.stochastic = bool(posterior.space.noise)
+        self._twin, self._power = twin, power
+        self.runs = 0
+        self.failures = 0
+        self._batch, self._gradient = batch, gradient
+        self._lock = threading.Lock()
+
+    def count(self, runs: int, failures: int) -> None:
+        """Record model runs."""
+        with self._lock:
+            self.runs += int(runs)
+            self.failures += int(failures)
+
+    def recall(self, arguments: Any, compute: Callable[[], Arrays]) -> Arrays:
+        """A costly result, from the checkpoints if the same arguments are there."""
+        return self._journal.recall((arguments, self.pure.whiten), compute)
+
+    def evaluate(
+        self,
+        points: np.ndarray,
+        advance: Callable[[int], None] = lambda count: None,
+        jacobian: bool = True,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log prior and log likelihood of each row. A failed run has zero likelihood."""
+        batch = 1 if len(points) == 1 else self._batch
+
+        def compute() -> Arrays:
+            job = Job(Posterior.terms, (), self.pure)
+            return {"terms": np.stack(run_chunks(job, points, batch, advance))}
+
+        found = compute() if len(points) <= batch else self.recall(points, compute)
+        prior, stretch, likelihood = found["terms"]
+        failed = np.isnan(likelihood)
+        self.count(len(points), failed.sum())
+        prior = np.nan_to_num(prior + jacobian * stretch, nan=-np.inf, neginf=-np.inf)
+        return prior, np.where(failed, -np.inf, self._power * likelihood)
+
+    def twin(self, power: float, noise: Any = 0.0) -> "Density":
+        """The twin's density, with `noise` added to the residuals' covariance, raised to `power`.
+
+        It ignores feasible ranges, which a random run may meet where its twin does not.
+        """
+        assert self._twin is not None
+        covariance = np.eye(len(self.pure.observations.value)) + noise
+        posterior = replace(
+            self.pure,
+            simulate=self._twin.simulate,
+            space=self.pure.space.quiet(),
+            whiten=np.linalg.inv(np.linalg.cholesky(covariance)),
+        )
+        return Density(posterior, self._twin.batch, self._twin.gradient, None, power, self._journal)
+
+    def noise(self, point: np.ndarray, runs: int, rng: np.random.Generator) -> Any:
+        """The covariance of the targets' residuals over random runs at one point."""
+        rows = self.pure.space.values_by_row(self.with_noise(np.tile(point, (runs, 1)), rng))
+        outputs = run_rows(self.pure.simulate, rows, self.pure.fixed, self._batch)
+        residuals = in_batches(Job(_residuals, (), self.pure), (rows, outputs), runs)
+        sound = np.isfinite(residuals).all(axis=1)
+        self.count(runs, np.isnan(residuals).any(axis=1).sum())
+        return np.cov(residuals[sound].T) if sound.sum() > 1 else 0.0
+
+    def filter(
+        self,
+        points: np.ndarray,
+        particles: int,
+        rng: np.random.Generator,
+        advance: Callable[[int], None],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A particle filter's log likelihood at each point, and the seeds of one trajectory."""
+        free, seeds = self.pure.space.values_by_row(points), new_seeds(rng, len(points))
+
+        def compute() -> Arrays:
+            found = filter_rows(self.pure, free, seeds, particles, self._batch, advance)
+            return dict(zip(("likelihood", "paths", "failures"), found, strict=True))
+
+        found = self.recall((points, seeds), compute)
+        self.count(len(points) * particles, int(found["failures"].sum()))
+        return found["likelihood"], found["paths"]
+
+    def value_and_gradient(
+        self, point: np.ndarray, jacobian: bool = True
+    ) -> tuple[float, np.ndarray]:
+        """The log density at one point, and its gradient."""
+        value, gradient = _value_and_gradient(self.pure, point, self.forward, np.float64(jacobian))
+        self.count(1, int(np.isnan(value)))
+        return -np.inf if np.isnan(value) else float(value), np.asarray(gradient)
+
+    @cached_property
+    def forward(self) -> bool:
+        """Whether to differentiate in forward mode: the faster way that the model allows."""
+        modes = {"forward": [True], "reverse": [False]}.get(self._gradient)
+        prefer = self.size <= _MOST_FOR_FORWARD
+        reasons = []
+        for forward in modes or [prefer, not prefer]:
+            try:
+                _value_and_gradient.lower(self.pure, np.zeros(self.size), forward, np.float64(1))
+            except (TypeError, ValueError, NotImplementedError) as error:
+                reasons.append(str(error).splitlines()[0])
+            else:
+                return forward
+        raise InputError(
+            f"The model cannot be differentiated ({reasons[0]}). "
+            "Use sir, imis or nelder-mead, which need no gradient."
+        )
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """The prior's width along each coordinate: its sd, if it is normal there."""
+        low, _, high = self._prior_quantiles
+        return np.where(high > low, (high - low) / 2, 1.0)
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The prior's median along each coordinate."""
+        return self._prior_quantiles[1]
+
+    @cached_property
+    def _prior_quantiles(self) -> np.ndarray:
+        points = self.draw_prior(1024, np.random.default_rng(0))[:, : self.size]
+        return np.quantile(points, [0.1587, 0.5, 0.8413], axis=0)

@@ -1,0 +1,91 @@
+"""Run a study into a folder, or resume the run that is there."""
+
+import itertools
+import re
+import shlex
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..posterior.problem import Problem
+from ..readers.boundaries import read_boundaries
+from ..storage.files import PathLike
+from ..storage.resume import opened, require_usable, started_by
+from .folder import REPORT, Saved
+from .stages import Plan, settings, stages
+from .study import EXTRAS, Request, Study, study_name
+
+
+def set_up(study: Study, request: Request) -> tuple[Problem, Request]:
+    """Check a request and fill in its defaults, and build its problem. Nothing is compiled."""
+    for name in EXTRAS:
+        if getattr(request, name) not in (None, False, "", ()) and name not in study.extras:
+            raise InputError(f"This study does not take --{name}.")
+    everywhere = any(place.casefold() == "all" for place in request.places)
+    request = replace(
+        request,
+        places=() if everywhere else request.places,
+        method=request.method or study.method,
+        # R-hat needs more draws to stay under its limit for all of a joint fit's parameters.
+        draws=study.draws * (1 + request.pooled) if request.draws is None else request.draws,
+        targets=request.targets or next(iter(study.target_sets)),
+    )
+    problem = study.problem(request)
+    request = replace(request, method=settings(study, request, problem, request.method).method)
+    if request.places:
+        problem = problem.at(*(study.place(name, request) for name in request.places))
+    return problem, request
+
+
+def run_study(
+    study: Study,
+    request: Request,
+    out: PathLike | None = None,
+    *,
+    geojson: PathLike | None = None,
+) -> Saved:
+    """Calibrate every place, analyse, and write the results into a folder.
+
+    `out` is new or empty, or holds the same run, which then resumes. By default it is that run's
+    unfinished folder under `results/`, or else the next free one.
+    """
+    if out is not None:
+        require_usable(Path(out))
+    problem, request = set_up(study, request)
+    joint = study.joint(request) if request.pooled else None
+    if geojson is not None:
+        read_boundaries(geojson, problem.places)
+    command = _command(study, request)
+    with opened(_default_folder(study, command) if out is None else out, command) as ledger:
+        plan = Plan(study, request, ledger, geojson)
+        done: Any = problem
+        for stage in stages(joint):
+            done = stage(plan, done)
+    return done
+
+
+def _default_folder(study: Study, command: str) -> Path:
+    name = study_name(study) or type(study).__name__.lower()
+    names = itertools.chain([name], (f"{name}-{n}" for n in itertools.count(2)))
+    return next(
+        folder
+        for folder in map(Path("results").joinpath, names)
+        if not folder.exists() or (started_by(folder) == command and not (folder / REPORT).exists())
+    )
+
+
+def _command(study: Study, request: Request) -> str:
+    """What to type to repeat a run."""
+    name, given = study_name(study), [*request.values.values(), *request.options.values()]
+    if name is None or not all(isinstance(value, str | int | float) for value in given):
+        call = f"tbcal.run_study({type(study).__name__}(), {request!r}, out)"
+        return re.sub(r" at 0x[0-9a-f]+", "", call)
+    options: list[tuple[str, object]] = [("place", place) for place in request.places]
+    options += [("who", file) for file in request.who]
+    plain = ("unaids", "until", "targets", "priors", "method", "draws", "seed")
+    options += [(key, value) for key in plain if (value := getattr(request, key)) not in ("", None)]
+    options += [("set", f"{key}={value}") for key, value in request.values.items()]
+    options += [("option", f"{key}={value}") for key, value in request.options.items()]
+    words = [word for key, value in options for word in (f"--{key}", str(value))]
+    return shlex.join(["tbcal", "run", name, *words, *["--pooled"] * request.pooled])

@@ -1,0 +1,141 @@
+"""The stages of a study's run. Each takes what the one before it gave."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..calibration.batch import fit_places, reason
+from ..calibration.joint import JOINT, Joint
+from ..calibration.methods import Settings, checked
+from ..compute.progress import progress
+from ..errors import CalibrationError
+from ..fits.fit import Fit
+from ..posterior.problem import Problem
+from ..report.exhibit import Exhibit, flat, is_table
+from ..storage.files import PathLike, write_text
+from ..storage.resume import Ledger
+from .folder import MANIFEST, REPORT, Saved, read_folder
+from .results import comparison_table, results_table
+from .study import Analysis, Request, Study
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a run was asked for, and where it is kept."""
+
+    study: Study
+    request: Request
+    ledger: Ledger
+    geojson: PathLike | None
+
+
+@dataclass(frozen=True)
+class Work:
+    """The problem as it now stands, and what the stages so far have found."""
+
+    problem: Problem
+    stages: Mapping[str, Fit] = field(default_factory=dict)
+    places: Mapping[str, Fit | Exception] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    exhibits: tuple[Exhibit, ...] = ()
+
+
+def stages(joint: Joint | None) -> list[Callable[[Plan, Any], Any]]:
+    """From a problem to a saved run. With a `joint` problem, the separate fits are kept aside."""
+    fitting = [fit] if joint is None else [partial(fit, kind="separate"), partial(pool, joint)]
+    return [prepare, *fitting, conclude, report]
+
+
+def prepare(plan: Plan, problem: Problem) -> Work:
+    """The study's own fits that come before the places'."""
+    problem, first = plan.study.prepare(problem, plan.request)
+    return Work(problem, first)
+
+
+def fit(plan: Plan, work: Work, kind: str = "fits") -> Work:
+    """Each place on its own."""
+    chosen = settings(plan.study, plan.request, work.problem, plan.request.method)
+    places = fit_places(work.problem, chosen, plan.ledger, kind)
+    for name, stage in work.stages.items():  # only now is the folder known to be this run's
+        plan.ledger.keep("stages", name, stage.save)
+    return replace(work, places=places)
+
+
+def pool(joint: Joint, plan: Plan, work: Work) -> Work:
+    """The joint fit, each place's part of it, and how those compare with the separate fits."""
+    from ..report.pooling import pooling_exhibits
+
+    chosen = settings(plan.study, plan.request, joint, "nuts")
+    whole = fit_places(joint, chosen, plan.ledger, "stages")[JOINT]
+    if isinstance(whole, Exception):
+        raise CalibrationError(f"The joint fit failed. {reason(whole)}") from whole
+    parts = joint.split(whole)
+    for place, part in parts.items():
+        plan.ledger.keep("fits", place, part.save)
+    notes, exhibits = pooling_exhibits(joint.differences(whole), parts, _fitted(work))
+    return Work(joint.problem, {**work.stages, JOINT: whole}, parts, tuple(notes), tuple(exhibits))
+
+
+def conclude(plan: Plan, work: Work) -> Saved:
+    """The study's analysis, written to the folder, unless that already has it."""
+    folder, fits = plan.ledger.folder, _fitted(work)
+    if (folder / MANIFEST).exists() and not plan.ledger.grown:
+        return read_folder(folder)
+    found = plan.study.analyse(work.problem, fits, plan.request) if fits else Analysis(results={})
+    results = results_table(found.results)
+    run = Saved(
+        folder,
+        title=plan.study.title,
+        command=plan.ledger.command,
+        method=plan.request.method,
+        stages=work.stages,
+        places={
+            p: each if isinstance(each, Fit) else reason(each) for p, each in work.places.items()
+        },
+        results=results,
+        comparison=comparison_table(results, found.published),
+        notes=[*work.notes, *found.notes],
+        exhibits=[_drawn(exhibit) for exhibit in (*work.exhibits, *found.exhibits)],
+    )
+    for name in (MANIFEST, REPORT):  # of a run in which places had failed
+        (folder / name).unlink(missing_ok=True)
+    run.write()
+    return run
+
+
+def report(plan: Plan, run: Saved) -> Saved:
+    """The page."""
+    if plan.geojson is not None or not (run.folder / REPORT).exists():
+        write_report(run, plan.geojson)
+    return run
+
+
+def write_report(run: Saved, geojson: PathLike | None = None) -> Path:
+    """Write a run's page, in place of any earlier one."""
+    from .page import run_page
+
+    with progress("Report"):
+        write_text(run.folder / REPORT, run_page(run, geojson), overwrite=True)
+    return run.folder / REPORT
+
+
+def settings(study: Study, request: Request, problem: Problem, method: str) -> Settings:
+    """How to fit a problem. With `pooled`, the request's options are for the joint fit alone."""
+    name = checked(problem, method, request.draws or 0, request.seed, {}).method
+    own = request.options if request.pooled == isinstance(problem, Joint) else {}
+    options = {**study.options.get(name, {}), **own}
+    return checked(problem, name, request.draws or 0, request.seed, options)
+
+
+def _fitted(work: Work) -> dict[str, Fit]:
+    return {place: each for place, each in work.places.items() if isinstance(each, Fit)}
+
+
+def _drawn(exhibit: Exhibit) -> Exhibit:
+    """An exhibit as it is stored: a flat table, or SVG."""
+    from ..report.style import as_svg
+
+    content = exhibit.content
+    return replace(exhibit, content=flat(content) if is_table(content) else as_svg(content))

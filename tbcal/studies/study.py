@@ -1,0 +1,149 @@
+"""What a study declares, so that `tbcal run` can do the rest."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpyro.distributions as dist
+import pandas as pd
+
+from ..calibration.joint import Joint
+from ..errors import InputError, hint, unknown
+from ..fits.fit import Fit
+from ..posterior.problem import Problem
+from ..posterior.space import median
+from ..readers.overrides import overridden
+from ..readers.priors import parameter_rows
+from ..report.exhibit import Exhibit
+from .results import Key
+
+EXTRAS = ("who", "unaids", "until", "pooled")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """One run of a study. A study receives it with its own defaults filled in.
+
+    Attributes:
+        places: the places to fit; all, if empty.
+        targets: the name of one of the study's target sets, or a file.
+        priors: a table of parameters, whose rows replace the study's own.
+        values: fixed values or priors that replace both. Text is read as `--set` reads it.
+        options: settings of the method, which replace the study's.
+        who, unaids, until, pooled: as on the command line, for a study that lists them in `extras`.
+    """
+
+    places: tuple[str, ...] = ()
+    targets: str = ""
+    method: str = ""
+    draws: int | None = None
+    seed: int = 0
+    priors: str = ""
+    values: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+    who: tuple[str, ...] = ()
+    unaids: str = ""
+    until: int | None = None
+    pooled: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis:
+    """What a study concludes from its fits.
+
+    Attributes:
+        results: draws, or an `Estimate`, for each (place, scenario, quantity).
+        published: figures to compare with. Its columns are place, scenario, quantity, published,
+            published_lower, published_upper, source and role (`fitted` or `predicted`).
+        notes: sentences for the top of the report.
+        exhibits: further tables and figures.
+    """
+
+    results: Mapping[Key, Any]
+    published: pd.DataFrame | None = None
+    notes: Sequence[str] = ()
+    exhibits: Sequence[Exhibit] = ()
+
+
+class Study(abc.ABC):
+    """A model with its data and analyses, registered in the entry point group `tbcal.studies`."""
+
+    title: ClassVar[str]
+    parameter_table: ClassVar[Path]
+    target_sets: ClassVar[Mapping[str, Path]]  # the first is the default
+    method: ClassVar[str] = "imis"
+    draws: ClassVar[int] = 2000
+    extras: ClassVar[Sequence[str]] = ()  # which of `EXTRAS` it takes
+    options: ClassVar[Mapping[str, Mapping[str, Any]]] = {}  # settings, by method
+
+    @abc.abstractmethod
+    def problem(self, request: Request) -> Problem:
+        """The problem for every place. It should run nothing, so that mistakes stop at once."""
+
+    def joint(self, request: Request) -> Joint:
+        """The problem that `--pooled` fits."""
+        raise InputError("This study has no joint problem.")
+
+    def place(self, name: str, request: Request) -> str:
+        """A place that a user named, as the problem names it."""
+        return name
+
+    def prepare(self, problem: Problem, request: Request) -> tuple[Problem, dict[str, Fit]]:
+        """Run any stage that comes before the places' fits. Returns the problem and its fits."""
+        return problem, {}
+
+    @abc.abstractmethod
+    def analyse(self, problem: Problem, fits: Mapping[str, Fit], request: Request) -> Analysis:
+        """The study's results, for the places that were fitted."""
+
+    def parameters(self, request: Request, **defaults: Any) -> dict[str, Any]:
+        """The parameter table and `defaults`, with the request's own priors and values applied."""
+        return overridden(self.parameter_table, defaults, request.priors, request.values)
+
+    def uncalibrated(self, request: Request) -> tuple[dict[str, Any], dict[str, float]]:
+        """The priors whose `role` in the parameter table is `drawn`, and a central value for each.
+
+        A calibration holds them at those values, and scenarios draw them.
+        """
+        values, priors, central = self.parameters(request), {}, {}
+        for name, row in parameter_rows(self.parameter_table).items():
+            if row.text("role") == "drawn" and isinstance(values[name], dist.Distribution):
+                priors[name] = values[name]
+                central[name] = median(values[name])
+        return priors, central
+
+    def tables(self) -> dict[str, Path]:
+        """The files that a user may edit and pass back, by the name to write each under."""
+        targets = {f"targets-{name}.csv": path for name, path in self.target_sets.items()}
+        return {"parameters.csv": self.parameter_table, **targets}
+
+    def targets(self, request: Request) -> Path:
+        """The file of targets that a request means."""
+        path = self.target_sets.get(request.targets, Path(request.targets))
+        if not path.is_file():
+            raise InputError(
+                f"{request.targets!r} is neither a file nor one of the study's target sets. "
+                f"{hint(request.targets, self.target_sets)}"
+            )
+        return path
+
+
+def study_names() -> list[str]:
+    """The installed studies."""
+    return sorted(metadata.entry_points(group="tbcal.studies").names)
+
+
+def find_study(name: str) -> Study:
+    """An installed study, by name."""
+    if name not in study_names():
+        raise unknown("study", name, study_names())
+    return metadata.entry_points(group="tbcal.studies")[name].load()()
+
+
+def study_name(study: Study) -> str | None:
+    """The name that a study is installed under, if it is."""
+    origin = f"{type(study).__module__}:{type(study).__qualname__}"
+    return next((e.name for e in metadata.entry_points(group="tbcal.studies", value=origin)), None)

@@ -1,0 +1,111 @@
+"""A real scheduler and two worker processes, on loopback."""
+
+import importlib
+import logging
+import sys
+import threading
+
+import cases
+import numpyro.distributions as dist
+import psutil
+import pytest
+import xarray as xr
+
+import tbcal
+from tbcal.calibration import batch
+from tbcal.compute import cluster, parallel
+from tbcal.storage.resume import Ledger
+
+OWN_MODULE = """
+import jax.numpy as jnp
+def simulate(p):
+    return {"cases": p["rate"] * jnp.exp(-p["fall"] * jnp.arange(3))}
+"""
+
+
+@pytest.fixture(scope="module")
+def client():
+    with tbcal.computing(workers=2):
+        started = parallel.remote.get()._client
+        token = parallel.remote.set(None)  # each test connects as to anyone's scheduler
+        yield started
+        parallel.remote.reset(token)
+
+
+@pytest.fixture(scope="module")
+def problem(tmp_path_factory):
+    """Its model is in a module that no worker can import."""
+    folder = tmp_path_factory.mktemp("own")
+    (folder / "own_model.py").write_text(OWN_MODULE)
+    sys.path.insert(0, str(folder))
+    model = tbcal.Model(importlib.import_module("own_model").simulate, range(3))
+    sys.path.remove(str(folder))
+    (folder / "own_model.py").unlink()
+    rows = [
+        {"place": f"P{i}", "output": "cases", "time": t, "value": 100 - 9 * t + i, "sd": 9}
+        for i in range(8)
+        for t in range(3)
+    ]
+    priors = {"rate": tbcal.lognormal(50, 500), "fall": dist.Uniform(-0.5, 0.5)}
+    return tbcal.Problem(model, priors, cases.table(*rows))
+
+
+def test_everything_listens_on_loopback(client):
+    family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    listening = [c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"]
+    assert len(listening) >= 3
+    assert set(listening) == {"127.0.0.1"}
+
+
+@pytest.mark.parametrize("method", ["sir", "nuts"])
+def test_one_place_spreads_its_chunks_or_chains(client, problem, method, monkeypatch):
+    here, sent = tbcal.calibrate(problem.at("P0"), method), []
+    real = cluster.Cluster.in_order
+    monkeypatch.setattr(
+        cluster.Cluster, "in_order", lambda c, job, items: sent.extend(items) or real(c, job, items)
+    )
+    with tbcal.computing(scheduler=client.scheduler.address, device="cpu"):
+        there = tbcal.calibrate(problem.at("P0"), method)
+    assert len(sent) >= 8
+    xr.testing.assert_identical(there.tree, here.tree)
+
+
+def test_places_match_a_local_run_although_a_worker_is_killed(
+    client, problem, tmp_path, monkeypatch, caplog
+):
+    here = tbcal.calibrate_places(problem)
+    pids = client.run(lambda: psutil.Process().pid)
+    monkeypatch.setattr(batch, "CHECKPOINT_SECONDS", 0.0)
+    pages, add_page, killed = [], Ledger.add_page, threading.Event()
+
+    def kill_midway(ledger, kind, place, page):
+        add_page(ledger, kind, place, page)
+        pages.append(place)
+        if len(set(pages)) == 3 and not killed.is_set():
+            busy = next(worker for worker, tasks in client.processing().items() if tasks)
+            psutil.Process(pids[busy]).kill()
+            killed.set()
+
+    monkeypatch.setattr(Ledger, "add_page", kill_midway)
+    with caplog.at_level(logging.CRITICAL), tbcal.computing(scheduler=client.scheduler.address):
+        there = tbcal.calibrate_places(problem, out=tmp_path)
+    assert killed.is_set()
+    assert set(pages) == set(problem.places)  # checkpoints came back without a shared disk
+    for place, fit in here.items():
+        xr.testing.assert_identical(there[place].tree, fit.tree)
+
+
+def test_workers_with_other_code_or_no_gpu_are_refused(client, monkeypatch):
+    address = client.scheduler.address
+    with (
+        pytest.raises(tbcal.InputError, match="no GPU"),
+        tbcal.computing(scheduler=address, device="gpu"),
+    ):
+        pass
+    ours = cluster.code() | {"numpy": "1.0"}
+    monkeypatch.setattr(cluster, "code", lambda: ours)
+    with (
+        pytest.raises(tbcal.InputError, match="A worker has numpy"),
+        tbcal.computing(scheduler=address),
+    ):
+        pass

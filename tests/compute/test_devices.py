@@ -1,0 +1,68 @@
+import os
+import pickle
+import subprocess
+import sys
+
+import cases
+import jax
+import numpy as np
+import pytest
+from compute import simulators
+
+import tbcal
+from tbcal.compute import devices
+from tbcal.compute.parallel import Job, cores
+from tbcal.compute.parcel import pack
+
+
+@pytest.mark.parametrize("name", simulators.NAMES)
+def test_every_simulator_survives_sending_and_lowers_for_cuda(name):
+    job, rows = simulators.simulator(name)
+    job = pickle.loads(pack(job))
+    batched = jax.jit(lambda rows: devices.sharded((), job, rows))
+    exported = jax.export.export(batched, platforms=["cuda"])(rows)
+    assert exported.platforms == ("cuda",)
+    assert all(aval.shape[0] == simulators.ROWS for aval in exported.out_avals)
+
+
+QUICK = ("london-tracing", "clinics:individuals")
+
+
+@pytest.mark.parametrize(
+    "names",
+    [QUICK, pytest.param([n for n in simulators.NAMES if n not in QUICK], marks=pytest.mark.slow)],
+    ids=["quick", "the others"],
+)
+def test_four_devices_give_the_same_results_as_one(names):
+    variables = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    said = subprocess.check_output([sys.executable, simulators.__file__, *names], env=variables)
+    assert said.decode().split() == list(names)
+
+
+def test_batches_are_sized_to_a_devices_memory(monkeypatch):
+    job = Job(lambda _, x: jax.numpy.sort(x * np.arange(1000.0)), ())  # 8,000 bytes a row, or more
+    rows = np.zeros(50_000)
+    assert devices.rows_per_device(job, rows, 64) == 64
+    monkeypatch.setattr(devices, "memory_limit", lambda device: 2**26 * cores())
+    assert 1024 <= devices.rows_per_device(job, rows, 64) <= 2**25 / 8000
+    assert devices.rows_per_device(job, rows[:200], 64) == 256
+    monkeypatch.setattr(devices, "memory_limit", lambda device: 1)
+    assert devices.rows_per_device(job, rows, 64) == 1
+    monkeypatch.setattr(devices, "memory_limit", lambda device: 2**30)
+    assert tbcal.calibrate(cases.gaussian()).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"device": "gpu"}, "finds no GPU"),
+        ({"device": "cuda0"}, "Unknown device"),
+        ({"workers": 0}, "`workers`"),
+        ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, "not both"),
+    ],
+)
+def test_what_cannot_be_had_is_an_error(settings, message):
+    if settings.get("device") == jax.default_backend():
+        pytest.skip("this machine has one")
+    with pytest.raises(tbcal.InputError, match=message), tbcal.computing(**settings):
+        pass
