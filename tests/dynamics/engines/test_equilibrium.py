@@ -4,8 +4,6 @@ import numpy as np
 
 from tbcal import Compartments, Flow
 
-
-@jax.jit
 SIR = Compartments(
     ["S", "I", "R"],
     lambda t, y, p: [
@@ -16,6 +14,7 @@ SIR = Compartments(
 )
 
 
+@jax.jit
 def infected_at_equilibrium(beta, gamma, mu, size):
     p = {"beta": beta, "gamma": gamma, "mu": mu}
     return SIR.equilibrium(p, {"S": 0.999 * size, "I": 0.001 * size})["I"]
