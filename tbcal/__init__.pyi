@@ -49,3 +49,4 @@ from .studies.study import Study as Study
 from .studies.tables import Tables as Tables
 
 __version__: str
+from .errors import ModelWarning as ModelWarning

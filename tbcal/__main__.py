@@ -1,5 +1,6 @@
 """`python -m tbcal`."""
 
-from .cli.commands import main
+from .cli import script
 
-main()
+if __name__ == "__main__":
+    script()

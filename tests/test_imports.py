@@ -11,7 +11,18 @@ import tbcal
 
 # A fit draws its own page, and imports the report only when it is asked for one.
 UPWARD = {("fits/fit.py", "report.page.fit_page"), ("fits/fit.py", "report.exhibit.Exhibit")}
-DYNAMICS = ["compartments", "engines", "speed", "declaration", "model", "evaluate"]
+DYNAMICS = [
+    "compartments",
+    "model",
+    "audit",
+    "engines",
+    "marks",
+    "speed",
+    "declaration",
+    "evaluate",
+    "failure",
+    "habits",
+]
 
 
 def imports(path, top):

@@ -1,25 +1,21 @@
 """Many places at once: each saved as it finishes, and none stopped by another's failure."""
 
-import json
+import contextlib
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
-import jax
-import numpy as np
-import numpyro.distributions as dist
 from threadpoolctl import threadpool_limits
 
-from ..compute.parallel import Job, Send, as_finished
+from ..compute.parallel import Job, Send, as_finished, stop_if_abandoned
 from ..compute.progress import progress
 from ..errors import CalibrationError, InputError
 from ..fits.fit import Fit, load
 from ..posterior.problem import Problem
 from ..storage.checkpoints import Journal
-from ..storage.fingerprint import digest
-from ..storage.resume import Ledger, fit_path
+from ..storage.resume import Ledger, fit_path, set_aside
 from .methods import Settings, fit_one
-from .record import as_json
+from .origin import origin
 
 CHECKPOINT_SECONDS = 30.0
 
@@ -35,17 +31,24 @@ def fit_places(
     problem: Problem, settings: Settings, ledger: Ledger | None = None, kind: str = "fits"
 ) -> dict[str, Fit | Exception]:
     """Each place's fit, or what stopped it. Those that the ledger has already are only loaded."""
+    with problem._as_now():
+        return _fit_places(problem, settings, ledger, kind)
+
+
+def _fit_places(
+    problem: Problem, settings: Settings, ledger: Ledger | None, kind: str
+) -> dict[str, Fit | Exception]:
     places = problem.places or ("",)
     found: dict[str, Fit | Exception] = {}
     if ledger is not None:
-        ledger.agree(kind, _origin(problem, settings))
-        saved = {place: fit_path(ledger.folder, place, kind) for place in places}
-        found |= {place: load(path) for place, path in saved.items() if path.exists()}
+        ledger.agree(kind, origin(problem, settings), ledger.holds(kind, places))
+        found |= {p: fit for p in places if (fit := saved_fit(ledger, kind, p, p)) is not None}
     waiting = [(p, ledger.pages(kind, p) if ledger else []) for p in places if p not in found]
     job = Job(_fit, (_Plan(problem, settings, CHECKPOINT_SECONDS if ledger else None),))
 
     def receive(message: Sequence[Any]) -> None:
         assert ledger is not None
+        stop_if_abandoned()
         ledger.add_page(kind, *message)
 
     # With one thread, linear algebra rounds alike here and on any worker.
@@ -69,6 +72,17 @@ def reason(error: Exception) -> str:
     return str(error) if ours else f"It stopped with {type(error).__name__}: {error}"
 
 
+def saved_fit(ledger: Ledger, kind: str, name: str, place: str) -> Fit | None:
+    """A place's fit, if the folder has it whole. Anything else under its name is set aside."""
+    if not (path := fit_path(ledger.folder, name, kind)).exists():
+        return None
+    with contextlib.suppress(InputError):
+        if (fit := load(path)).place == place:
+            return fit
+    set_aside(path)
+    return None
+
+
 def _fit(plan: _Plan, _: None, task: tuple[tuple[str, list[bytes]], Send]) -> Fit | Exception:
     (place, pages), send = task
     journal = Journal()
@@ -78,35 +92,3 @@ def _fit(plan: _Plan, _: None, task: tuple[tuple[str, list[bytes]], Send]) -> Fi
         return fit_one(plan.problem.at(place) if place else plan.problem, plan.settings, journal)
     except (InputError, CalibrationError) as error:
         return error  # as a value, since a retry would end the same way
-
-
-def _origin(problem: Problem, settings: Settings) -> dict[str, dict[str, Any]]:
-    """Everything that decides the fits."""
-    each = {place: problem.at(place) for place in problem.places} or {"": problem}
-    posterior = next(iter(each.values()))._posterior()
-    point = posterior.space.with_noise(np.zeros((1, posterior.space.size)), np.random.default_rng())
-    program = jax.jit(lambda posterior, point: posterior.terms(point)).lower(posterior, point[0])
-    return {
-        "settings": json.loads(as_json(asdict(settings))),
-        "data": {place: _data(one) for place, one in each.items()},
-        "model": {"": digest(program.as_text().encode())},
-    }
-
-
-def _data(problem: Problem) -> str:
-    return digest((_by_name(problem.priors), as_json(problem.fixed), problem.targets.to_csv()))
-
-
-def _by_name(priors: Any) -> Any:
-    """Distributions as dicts, since the order of their own leaves differs between processes."""
-
-    def is_prior(node: Any) -> bool:
-        return isinstance(node, dist.Distribution)
-
-    def opened(node: Any) -> Any:
-        if not is_prior(node):
-            return node
-        fields = {name: vars(node).get(name) for name in node.gather_pytree_data_fields()}
-        return {type(node).__name__: _by_name(fields)}
-
-    return jax.tree.map(opened, priors, is_leaf=is_prior)

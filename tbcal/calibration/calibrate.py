@@ -98,6 +98,9 @@ def particle_likelihood(
     require_count("particles", particles)
     if not problem.model.stochastic:
         raise InputError("The model is deterministic, so its likelihood needs no particles.")
-    free = {name: np.atleast_1d(values) for name, values in as_arrays(params).items()}
+    free = {
+        name: np.atleast_1d(values) for name, values in as_arrays(params, problem.priors).items()
+    }
     seeds = new_seeds(random_numbers(seed, *problem.places), len(next(iter(free.values()))))
-    return filter_rows(problem._posterior(), free, seeds, particles, problem.model.batch)[0]
+    with problem._as_now():
+        return filter_rows(problem._posterior(), free, seeds, particles, problem.model.batch)[0]

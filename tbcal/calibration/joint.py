@@ -90,7 +90,9 @@ class Joint(Problem):
         """A fit for each place of `problem`, from the joint one. Their draws stay paired."""
         draws, priors = self._by_place(fit, "posterior"), self._by_place(fit, "prior")
         stats = fit.tree["sample_stats"].to_dataset().drop_vars("log_likelihood_total")
-        facts = {k: v for k, v in fit._facts.items() if not k.startswith(("solver", "log_evid"))}
+        facts = {
+            k: v for k, v in fit._facts.items() if not k.startswith(("solver", "log_evid", "own_"))
+        }
         arrays = {str(name): array.to_numpy() for name, array in stats.items()}
         fits = {}
         for place, values in draws.items():
@@ -98,9 +100,9 @@ class Joint(Problem):
             points = here._posterior().space.points(values, stats.sizes["chain"])
             sample = Sample(points, facts, stats=arrays, stopped=facts["stopped"])
             settings = fit.settings | {"place": place, JOINT: True}
-            tree = record(
-                here, sample, settings, random_numbers(fit.settings["seed"], JOINT, place)
-            )
+            rng = random_numbers(fit.settings["seed"], JOINT, place)
+            with here._as_now():
+                tree = record(here, sample, settings, rng)
             described = json.loads(tree.attrs["priors"])
             for name in self._hierarchy.varying:
                 tree["prior"].variables[name].values = priors[place][name][None]
@@ -181,9 +183,7 @@ def _hierarchy(
         else:
             values[name] = _stack(name, own)
             stacked += [name] * (not isinstance(values[name], str | bool))
-    named = {
-        str(target.sd) for target in problem._targets
-    } & varying.keys()  # read without the model
+    named = {t.scale_name for t in problem._targets} & varying.keys()  # read without the model
     centres = {name: values.pop(name) for name in varying}
     hierarchy = Hierarchy(
         tuple(each),
@@ -237,5 +237,7 @@ def _totals(
 
 
 def _renamed(target: Target, differing: set[str]) -> Target:
-    sd = local(target.sd, target.place) if target.sd in differing else target.sd
-    return replace(target, output=local(target.output, target.place), sd=sd)
+    named: dict[str, Any] = {
+        k: local(v, target.place) for k, v in target.named.items() if v in differing
+    }
+    return replace(target, output=local(target.output, target.place), **named)

@@ -1,14 +1,16 @@
 """One fit: its settings, its random numbers and its sampler."""
 
 import inspect
+import numbers
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from ..errors import InputError, hint, require_count, unknown
+from ..dynamics.failure import told
+from ..errors import MOST_DRAWS, InputError, hint, require_count, unknown
 from ..fits.fit import Fit
 from ..posterior.problem import Problem
 from ..samplers.density import Density
@@ -48,11 +50,15 @@ def checked(
     name = str(method or problem._usual_method).casefold().replace("_", "-")
     if name not in METHODS:
         raise unknown("method", method, METHODS)
-    require_count("draws", draws)
+    require_count("draws", draws, most=MOST_DRAWS)
     require_count("seed", seed, 0)
     known = list(inspect.signature(METHODS[name]).parameters)[3:]
     for option in options.keys() - known:
         raise InputError(f"{name} has no setting {option!r}. {hint(option, known)}")
+    for option, value in options.items():
+        kind = inspect.signature(METHODS[name]).parameters[option].annotation
+        if float in (kind, *get_args(kind)) and not isinstance(value, numbers.Real | None):
+            raise InputError(f"`{option}` must be a number, not {value!r}.")
     if problem.model.stochastic and name in ("nuts", "nelder-mead", "lbfgs"):
         raise InputError(
             f"{name} cannot fit a stochastic model. Use the method twin or sir, or fit its "
@@ -75,6 +81,7 @@ def fit_one(problem: Problem, settings: Settings, journal: Journal) -> Fit:
     density = Density(posterior, model.batch, model.gradient, model.twin, journal=journal)
     sample = METHODS[settings.method](density, settings.draws, rng, **settings.options)
     facts = sample.facts | {"model_runs": density.runs, "failed_runs": density.failures}
+    facts |= {"why_failed": told(density.reasons)} if density.reasons else {}
     described = {"place": place, **vars(settings)}
     return Fit(record(problem, replace(sample, facts=facts), described, rng))
 

@@ -8,7 +8,9 @@ import pandas as pd
 from ..diagnostics.convergence import MAX_FAILED_SHARE
 from ..diagnostics.finding import figure, listed
 from ..diagnostics.targets import label, predictive_table
-from ..errors import InputError, require_count
+from ..dynamics.audit import audit
+from ..dynamics.failure import reasons, told
+from ..errors import MOST_DRAWS, InputError, require_count
 from ..posterior.problem import Problem
 from .methods import random_numbers
 from .record import assess, simulate_observations
@@ -29,18 +31,20 @@ def check_priors(problem: Problem, *, draws: int = 2000, seed: int = 0) -> Prior
     A target is reachable if the observations simulated from those draws fall on both sides of it,
     or some run comes within its range. Targets are judged one at a time.
     """
-    require_count("draws", draws, 100)
+    require_count("draws", draws, 100, MOST_DRAWS)
     posterior, targets = problem._posterior(), problem.targets
     if targets.empty:
         raise InputError("A prior predictive check needs targets.")
     rng = random_numbers(seed, *problem.places)
-    found = assess(posterior, posterior.space.draw(draws, rng), problem.model.batch)
+    points = posterior.space.draw(draws, rng)
+    with problem._as_now():
+        found = assess(posterior, points, problem.model.batch)
+        warnings = audit(posterior.simulate, posterior.space.values_by_row(points), posterior.fixed)
     solved = ~np.isnan(found["log_likelihood"])
-    warnings = []
     if solved.mean() < 1 - MAX_FAILED_SHARE:
         warnings.append(
             f"{(~solved).sum():,} of {draws:,} runs from the prior failed. Narrow the priors, or "
-            "mend the model or its solver."
+            f"mend the model or its solver. {told(reasons(found['log_likelihood']))}".strip()
         )
     if not solved.any():
         return PriorCheck(targets.assign(reachable=False), 1.0, warnings)

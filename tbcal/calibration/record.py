@@ -13,12 +13,13 @@ import xarray as xr
 
 from ..compute.chunks import in_batches
 from ..compute.parallel import Job
-from ..dynamics.evaluate import Simulate, run_rows
+from ..dynamics.audit import audit
+from ..dynamics.evaluate import Simulate, parameters, run_rows
 from ..posterior.likelihoods import FAMILIES
 from ..posterior.posterior import Posterior
 from ..posterior.problem import Problem
 from ..samplers.sample import Sample
-from ..storage.fingerprint import versions
+from ..storage.fingerprint import traced_digest, versions
 from ..storage.netcdf import FORMAT_VERSION, VERSION_KEY
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
@@ -72,6 +73,10 @@ def record(
         columns = {name: [row[name] for row in sample.history] for name in sample.history[0]}
         groups["history"] = xr.Dataset({k: ("iteration", v) for k, v in columns.items()})
     facts = sample.facts | _solver_error(problem, points, found) | {"stopped": sample.stopped}
+    rows = posterior.space.values_by_row(points)
+    facts["solver_findings"] = audit(posterior.simulate, rows, posterior.fixed)
+    if posterior.custom is not None:
+        facts["own_likelihood"] = _own_likelihood(posterior, rows, found["outputs"])
     described = {
         "settings": settings,
         "facts": facts,
@@ -138,9 +143,11 @@ def _against_targets(
     # A point estimate has one draw, but still needs many observations simulated from it.
     rows = np.arange(len(predicted)) if len(predicted) > 1 else np.zeros(_PRIOR_DRAWS, int)
     simulated = simulate_observations(table, predicted[rows], scales[rows], rng)
-    named = table["sd"].map(lambda sd: isinstance(sd, str))
-    table["sd_parameter"] = table["sd"].where(named, "").astype(object)
-    table["sd"] = table["sd"].where(~named).astype(float)
+    for column in ("sd", "n"):
+        named = table[column].map(lambda cell: isinstance(cell, str))
+        if column == "sd" or named.any():
+            table[f"{column}_parameter"] = table[column].where(named, "").astype(object)
+        table[column] = table[column].where(~named).astype(float)
     index = {"target": np.arange(count)}
     return {
         "fitted": group(predicted),
@@ -175,6 +182,15 @@ def _solver_error(
     return {"solver_error": float(np.max(shares)), "solver_error_sds": float(np.max(sds))}
 
 
+def _own_likelihood(posterior: Posterior, free: Any, outputs: Any) -> str:
+    """A digest of what a user's likelihood computes and of the data that it reads, and no more."""
+    given = jax.tree.map(lambda array: array[0], (free, outputs))
+    custom, fixed = posterior.custom, posterior.fixed
+    assert custom is not None
+    traced = jax.make_jaxpr(lambda free, outputs: custom(parameters(free, fixed), outputs))(*given)
+    return traced_digest(traced)
+
+
 def _describe(prior: dist.Distribution) -> dict[str, Any]:
     """A prior's family and arguments, and the ends of its support where they are finite."""
     arguments = {name: getattr(prior, name, None) for name in prior.arg_constraints}
@@ -194,6 +210,8 @@ def as_json(value: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame | xr.DataArray):
+        value = value.to_numpy()
     if hasattr(value, "tolist"):
         return value.tolist()
     return vars(value) if hasattr(value, "__dataclass_fields__") else type(value).__name__

@@ -1,5 +1,5 @@
 """Options in, messages out: the command line."""
 
-from .commands import app, main
+from .commands import app, main, script
 
-__all__ = ["app", "main"]
+__all__ = ["app", "main", "script"]

@@ -2,7 +2,11 @@
 
 import contextlib
 import logging
+import os
+import signal
+import socket
 import sys
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -71,12 +75,23 @@ def run(
         str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")
     ] = None,
     device: Annotated[str | None, typer.Option(help="cpu or gpu; else JAX's choice.")] = None,
+    tls_ca_file: Annotated[
+        Path | None, typer.Option(help="The cluster's certificate authority.")
+    ] = None,
+    tls_cert: Annotated[Path | None, typer.Option(help="This client's certificate.")] = None,
+    tls_key: Annotated[
+        Path | None, typer.Option(help="Its key, unless --tls-cert holds it.")
+    ] = None,
     geojson: GeoJSON = None,
     check_priors: Annotated[
         bool, typer.Option("--check-priors", help="Only look for targets that the priors miss.")
     ] = False,
 ) -> None:
     """Calibrate a study, and write its results and report. The same command resumes."""
+    if workers or scheduler:
+        import jax
+
+        jax.config.update("jax_platforms", "cpu")  # this process never opens a GPU
     from ..compute.computing import computing
     from ..studies.folder import REPORT
     from ..studies.run import run_study
@@ -97,7 +112,9 @@ def run(
         seed=seed,
     )
     chosen = find_study(study)
-    with computing(workers=workers, scheduler=scheduler, device=device):
+    files = {"tls_ca_file": tls_ca_file, "tls_cert": tls_cert, "tls_key": tls_key or tls_cert}
+    security = {name: path for name, path in files.items() if path} or None
+    with computing(workers=workers, scheduler=scheduler, device=device, security=security):
         if check_priors:
             raise typer.Exit(_check_priors(chosen, request))
         done = run_study(chosen, request, out, geojson=geojson)
@@ -210,6 +227,22 @@ def _repeat_who(words: list[str]) -> list[str]:
     return repeated
 
 
+def _stop_on_interrupt() -> None:
+    """End the process at Ctrl-C, even while it is in compiled code. Every write is atomic."""
+    ours, theirs = socket.socketpair()
+    theirs.setblocking(False)
+
+    def wait(*_: Any) -> None:
+        while signal.SIGINT not in ours.recv(64):
+            continue
+        os.write(2, b"\x1b[?25h" * os.isatty(2) + b"\nStopped. The same command resumes a run.\n")
+        os._exit(130)
+
+    signal.signal(signal.SIGINT, lambda *_: None)
+    signal.set_wakeup_fd(theirs.fileno())
+    threading.Thread(target=wait, args=(theirs,), daemon=True).start()
+
+
 def main() -> None:
     """Run a command. A user's mistake ends in one message, not a traceback."""
     try:
@@ -217,3 +250,9 @@ def main() -> None:
     except (InputError, CalibrationError, OSError) as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(1 if isinstance(error, CalibrationError) else 2)
+
+
+def script() -> None:
+    """`main`, in a process of its own."""
+    _stop_on_interrupt()
+    main()

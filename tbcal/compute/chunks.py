@@ -5,11 +5,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 from .devices import devices, rows_per_device, sharded
-from .parallel import Job, remote, spread
+from .parallel import Job, interruptible, remote, spread, stop_if_abandoned
 
 _BATCHES_A_THREAD = 4
+_PARTS = 16  # of a batch that one run has spoiled
 _TASKS_A_SLOT = 2  # sending a task costs more than a batch of a small model
 
 
@@ -28,7 +30,7 @@ def run_chunks(
     count, cluster = _count(rows), remote.get()
     whole = Job(_chunk, (size,), job)
     if count <= size:
-        found = whole(rows)
+        found = interruptible(whole, rows)
         advance(count)
         return found
     if cluster is None:
@@ -61,16 +63,29 @@ def _sized_chunk(batch: int, job: Job, rows: Any) -> Any:
 def _batches(among: tuple[Any, ...], job: Job, rows: Any, size: int, isolate: bool) -> Any:
     """An error inside equinox or diffrax (`throw=True`) turns a whole batch to NaN.
 
-    With `isolate`, a batch in which some result is NaN throughout runs again a row at a time.
+    With `isolate`, such a batch runs again in parts, and only spoiled parts are divided further.
     """
     count, parts = _count(rows), []
     for start in range(0, count, size):
+        stop_if_abandoned()
+        real = min(size, count - start)
         batch = _rows(rows, np.minimum(np.arange(start, start + size), count - 1))
         found = jax.tree.map(np.asarray, sharded(among, job, batch))
-        if isolate and size > 1 and any(np.isnan(x).all() for x in jax.tree.leaves(found)):
-            found = _batches((), job, _rows(batch, slice(count - start)), 1, isolate=False)
-        parts.append(_rows(found, slice(count - start)))
+        spoiled = isolate and real > 1 and any(np.isnan(x).all() for x in jax.tree.leaves(found))
+        if spoiled and _can_spoil(sharded.trace(among, job, batch).jaxpr.jaxpr):
+            smaller = size // _PARTS if size >= _PARTS**2 else 1
+            found = _batches((), job, _rows(batch, slice(real)), smaller, isolate)
+        parts.append(_rows(found, slice(real)))
     return _joined(parts)
+
+
+def _can_spoil(jaxpr: Any) -> bool:
+    """Whether anything in a program lets one member of a batch decide for all."""
+    return any(
+        equation.primitive.name.startswith("unvmap")
+        or any(map(_can_spoil, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def _count(rows: Any) -> int:

@@ -2,10 +2,11 @@
 
 import contextlib
 import logging
+import os
 import pickle
 import threading
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import distributed
@@ -15,29 +16,65 @@ from threadpoolctl import threadpool_limits
 from ..errors import InputError
 from ..storage.fingerprint import code
 from . import devices
+from .edits import edition
 from .parallel import Job, Send, as_worker
 from .parcel import pack, unpack
 
 _RETRIES = 2
 _LOOPBACK = "127.0.0.1"
 _END = "end"
+_TLS_FILES = ("tls_ca_file", "tls_cert", "tls_key")
 log = logging.getLogger("tbcal")
 
 
 @contextlib.contextmanager
-def connected(workers: int | None, scheduler: str | None, device: str | None) -> Iterator[Any]:
+def connected(
+    workers: int | None, scheduler: str | None, device: str | None, security: Any
+) -> Iterator[Any]:
     """A cluster of `workers` processes on this machine, or the one at `scheduler`."""
+    security = _checked(security, scheduler)
     with contextlib.ExitStack() as stack:
-        address: Any = scheduler or stack.enter_context(_local(workers))
+        address: Any = scheduler or stack.enter_context(_local(workers, security))
         try:
-            client = stack.enter_context(distributed.Client(address, set_as_default=False))
-        except (OSError, ValueError) as error:
-            raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
-        yield Cluster(client, device)
+            client = distributed.Client(address, set_as_default=False, security=security)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            advice = " Check its TLS files." * str(scheduler).startswith("tls:")
+            raise InputError(
+                f"No Dask scheduler answers at {scheduler}: {error}.{advice}"
+            ) from None
+        yield Cluster(stack.enter_context(client), device)
 
 
-def _local(workers: int | None) -> Any:
+def _checked(security: Any, scheduler: str | None) -> Any:
+    """Dask's `Security`, from one or from the three files of a client's."""
+    if isinstance(security, Mapping):
+        if set(security) != set(_TLS_FILES):
+            raise InputError(f"TLS needs each of {', '.join(_TLS_FILES)}, and nothing else.")
+        for name, path in security.items():
+            if not os.path.isfile(path):
+                raise InputError(f"There is no file {path}, which was given as {name}.")
+        files = {
+            f"tls_{role}_{part}": os.fspath(security[f"tls_{part}"])
+            for role in ("client", "scheduler", "worker")
+            for part in ("cert", "key")
+        }
+        authority = os.fspath(security["tls_ca_file"])
+        security = distributed.Security(require_encryption=True, tls_ca_file=authority, **files)
+    elif not (security is None or isinstance(security, distributed.Security)):
+        raise InputError(
+            f"`security` is a distributed.Security, or a dict of {', '.join(_TLS_FILES)}."
+        )
+    if security and security.tls_ca_file and not (scheduler or "tls://").startswith("tls://"):
+        raise InputError(
+            f"With TLS, the scheduler's address begins with tls://, unlike {scheduler}."
+        )
+    return security
+
+
+def _local(workers: int | None, security: Any) -> Any:
     return distributed.LocalCluster(
+        security=security,
+        protocol="tls://" if security and security.tls_ca_file else None,
         n_workers=workers,
         threads_per_worker=1,
         host=_LOOPBACK,
@@ -45,7 +82,6 @@ def _local(workers: int | None) -> Any:
         dashboard_address=f"{_LOOPBACK}:0",
         scheduler_kwargs={"dashboard": False},
         memory_limit=0,
-        env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},  # or the first takes the whole GPU
         silence_logs=logging.ERROR,
     )
 
@@ -83,9 +119,14 @@ class Cluster:
         queue = distributed.Queue(f"tbcal-{uuid.uuid4().hex}", self._client)
 
         def listen() -> None:
-            with contextlib.suppress(OSError):  # a lost scheduler fails every future as well
-                while (message := queue.get()) != _END:
-                    receive(message)
+            while True:
+                try:
+                    message = queue.get()
+                except OSError:  # a lost scheduler fails every future as well
+                    return
+                if message == _END:
+                    return
+                receive(message)
 
         listener = threading.Thread(target=listen, daemon=True)
         listener.start()
@@ -109,12 +150,12 @@ class Cluster:
     def _submitted(self, job: Job, items: Sequence[Any], queue: str = "") -> Iterator[list[Any]]:
         leaves, form = jax.tree.flatten(jax.device_get(job))
         with self._lock:
-            if form not in self._parcels:
+            if (key := (form, edition())) not in self._parcels:
                 # As a task and not as scattered data, so that it outlives any worker.
                 name = f"tbcal-code-{uuid.uuid4().hex}"
                 skeleton = pack(jax.tree.unflatten(form, [0] * len(leaves)))
-                self._parcels[form] = name, self._client.submit(bytes, skeleton, key=name)
-            name, parcel = self._parcels[form]
+                self._parcels[key] = name, self._client.submit(bytes, skeleton, key=name)
+            name, parcel = self._parcels[key]
         # As bytes, which Dask does not search for names of other tasks.
         futures = [
             self._client.submit(

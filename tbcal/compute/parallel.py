@@ -4,13 +4,17 @@ Compiled calls release the GIL, so on one machine threads suffice.
 """
 
 import os
+import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
+from concurrent.futures import Future, as_completed
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
+import jax
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -49,6 +53,7 @@ class Remote(Protocol):
 
 remote: ContextVar[Remote | None] = ContextVar("remote", default=None)
 _in_worker: ContextVar[bool] = ContextVar("in_worker", default=False)
+_abandoned: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
 
 
 def cores() -> int:
@@ -65,21 +70,55 @@ def as_worker(function: Callable[[Item], Result], item: Item) -> Result:
     return context.run(function, item)
 
 
+class Abandoned(BaseException):
+    """Ends a thread whose result nobody is waiting for any more, as after Ctrl-C."""
+
+
+def stop_if_abandoned() -> None:
+    """Called between short pieces of work."""
+    if any(event.is_set() for event in _abandoned.get()):
+        raise Abandoned
+
+
 @contextmanager
 def _threads(function: Callable[[Any], Any], items: Sequence[Any], count: int) -> Iterator[Any]:
-    pool = ThreadPoolExecutor(count)
+    """A future for each item. Unlike a pool's, these threads never hold up the end of a program."""
+    futures: list[Future] = [Future() for _ in items]
+    waiting, left = deque(zip(futures, items, strict=True)), threading.Event()
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]  # may be this thread's own
+
+    def work() -> None:
+        _abandoned.set((*_abandoned.get(), left))
+        with suppress(IndexError), jax.default_device(device):
+            while not left.is_set():
+                future, item = waiting.popleft()
+                try:
+                    future.set_result(function(item))
+                except BaseException as error:
+                    future.set_exception(error)
+
+    for _ in range(min(count, len(items))):
+        threading.Thread(target=copy_context().run, args=(work,), daemon=True).start()
     try:
-        yield [pool.submit(copy_context().run, as_worker, function, item) for item in items]
+        yield futures
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        left.set()
+
+
+def interruptible(function: Callable[[Item], Result], item: Item) -> Result:
+    """A call that Ctrl-C can end, which it cannot while the main thread is in compiled code."""
+    if threading.current_thread() is not threading.main_thread():
+        return function(item)
+    with _threads(function, [item], 1) as (future,):
+        return future.result()
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """Results on this machine, in the order of `items`. Only the outermost call starts threads."""
     if len(items) < 2 or cores() == 1 or _in_worker.get():
-        yield from map(function, items)
+        yield from map(partial(interruptible, function), items)
     else:
-        with _threads(function, items, cores()) as futures:
+        with _threads(partial(as_worker, function), items, cores()) as futures:
             yield from map(Future.result, futures)
 
 
@@ -107,8 +146,8 @@ def as_finished(job: Job, items: Sequence[Any], receive: Send) -> Iterator[tuple
             return position, error
 
     if len(items) < 2 or _in_worker.get():
-        yield from map(attempt, range(len(items)))
+        yield from map(partial(interruptible, attempt), range(len(items)))
     else:
         count = cores() if cluster is None else len(items)
-        with _threads(attempt, range(len(items)), count) as futures:
+        with _threads(partial(as_worker, attempt), range(len(items)), count) as futures:
             yield from map(Future.result, as_completed(futures))

@@ -1,10 +1,12 @@
 """Code as bytes, for a worker that shares no disk with the client."""
 
 import pickle
+import re
 import site
 import sys
 import sysconfig
 import threading
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -27,7 +29,7 @@ def pack(value: Any) -> bytes:
             cloudpickle.register_pickle_by_value(module)
         try:
             return cloudpickle.dumps(value)
-        except (pickle.PicklingError, TypeError, AttributeError) as error:
+        except (pickle.PicklingError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(
                 f"The model cannot be sent to a worker: {error}. It must not hold an open file, "
                 "a lock or a connection."
@@ -47,15 +49,28 @@ def unpack(name: str, packed: bytes) -> Any:
 
 
 def _own_modules() -> list[ModuleType]:
+    """Those of Python source that no installer put in place, wherever on the path they are."""
     folders = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
     installed = tuple(str(form) for f in folders for form in (Path(f), Path(f).resolve()))
-    return [
-        module
+    loaded = {
+        name: (module, file)
         for name, module in list(sys.modules.items())
-        if name.partition(".")[0] not in ("tbcal", "__main__", "__mp_main__")
-        and isinstance(module, ModuleType)
+        if isinstance(module, ModuleType)
         and isinstance(file := vars(module).get("__file__"), str)
         and module.__name__ == name
-        and file.endswith(".py")
         and not file.startswith(installed)
-    ]
+    }
+    by_name = {"tbcal", "__main__", "__mp_main__"}
+    for name, (_, file) in loaded.items():
+        top, above = name.partition(".")[0], Path(file).absolute().parents
+        root = above[min(name.count(".") + (Path(file).stem == "__init__"), len(above) - 1)]
+        if not file.endswith(".py") or root.name.endswith("-packages") or top in _recorded(root):
+            by_name.add(top)
+    return [module for name, (module, _) in loaded.items() if name.partition(".")[0] not in by_name]
+
+
+@cache
+def _recorded(folder: Path) -> set[str]:
+    """The packages that pip or its kin installed in a folder."""
+    records = (path.read_text("utf-8", "replace") for path in folder.glob("*.dist-info/RECORD"))
+    return {name for record in records for name in re.findall(r"(?m)^\w+", record)}

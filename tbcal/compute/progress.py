@@ -1,13 +1,15 @@
-"""Progress bars, shown on a terminal only."""
+"""Progress: a bar on a terminal, and elsewhere a line now and then."""
 
 import sys
 import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+LINE_SECONDS = 30.0
 _showing = threading.Lock()
 
 
@@ -37,7 +39,7 @@ class Bar:
 @contextmanager
 def progress(label: str, total: int | None = None, shown: bool = True) -> Iterator[Bar]:
     """A bar for the length of the block. Bars inside another are hidden."""
-    if not (shown and sys.stderr.isatty() and _showing.acquire(blocking=False)):
+    if not (shown and sys.stderr and _showing.acquire(blocking=False)):
         yield Bar(None, label, total)
         return
     columns = (
@@ -48,7 +50,29 @@ def progress(label: str, total: int | None = None, shown: bool = True) -> Iterat
         TextColumn("{task.fields[note]}", markup=False),
     )
     try:
-        with Progress(*columns, console=Console(stderr=True), transient=True) as display:
+        display = Progress(*columns, console=Console(stderr=True), transient=True)
+        with display if sys.stderr.isatty() else _lines(display):
             yield Bar(display, label, total)
     finally:
         _showing.release()
+
+
+@contextmanager
+def _lines(display: Progress) -> Iterator[None]:
+    ended = threading.Event()
+
+    def write() -> None:
+        while not ended.wait(LINE_SECONDS):
+            for task in display.tasks:
+                done = f"{task.completed:,.0f}" + (f" of {task.total:,.0f}" if task.total else "")
+                words = [done * bool(task.completed or task.total), task.fields["note"]]
+                line = ", ".join(filter(None, [*words, f"{task.elapsed:,.0f} s so far"]))
+                with suppress(OSError, ValueError):  # the log is full, or closed
+                    sys.stderr.write(f"{time.strftime('%H:%M:%S')} {task.description}: {line}\n")
+                    sys.stderr.flush()
+
+    threading.Thread(target=write, daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()

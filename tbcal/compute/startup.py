@@ -8,11 +8,15 @@ import sys
 from pathlib import Path
 
 import platformdirs
+import wrapt
+
+from ..errors import InputError
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _CACHE_BYTES = 2**30
 _WORTH_CACHING = 0.1  # seconds of compilation
+_forked = False
 
 
 def configure_jax() -> None:
@@ -35,8 +39,43 @@ def configure_jax() -> None:
         else:
             jax.config.update(name, value)
     os.environ["XLA_FLAGS"] = with_fused_loops(os.environ.get("XLA_FLAGS", ""))
-    # A failed solve in a user's own diffrax call then gives NaN instead of ending the run.
-    os.environ.setdefault("EQX_ON_ERROR", "nan")
+    # Or the first process to touch a GPU takes most of its memory from the others.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if "EQX_ON_ERROR" not in os.environ:
+        # A failed solve in a user's own diffrax call then gives NaN instead of ending the run.
+        os.environ["EQX_ON_ERROR"] = "nan"
+        if (errors := sys.modules.get("equinox._errors")) is not None:  # it has read the variable
+            vars(errors)["EQX_ON_ERROR"] = "nan"
+    wrapt.register_post_import_hook(_mend_jax, "jax")
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_note_fork)
+
+
+def _mend_jax(_: object) -> None:
+    from . import mends
+
+    mends.heal_the_cache()
+    mends.keep_lapack_on_one_thread()
+
+
+def _note_fork() -> None:
+    global _forked
+    _forked = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", False))
+
+
+def require_working_jax() -> None:
+    """Refuse to compute where that would hang, or lose precision."""
+    if _forked:
+        raise InputError(
+            "This process was forked after JAX had started, and JAX would hang in it. Start "
+            "processes with multiprocessing.get_context('spawn'), or let `calibrate_places` and "
+            "`tbcal.computing(workers=...)` share out the work."
+        )
+    if (jax := sys.modules.get("jax")) is not None and not jax.config.jax_enable_x64:
+        raise InputError(
+            "tbcal needs double precision, which was turned off after it was imported. Call "
+            "jax.config.update('jax_enable_x64', True)."
+        )
 
 
 def with_fused_loops(flags: str) -> str:

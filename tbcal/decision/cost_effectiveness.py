@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, unknown
-from .estimate import Estimate
-from .smoothing import conditional_means
+from ..errors import InputError, unknown, warn
+from .estimate import Estimate, Measured
+from .rows import aligned
+from .smoothing import Smoother, families
 
 Thresholds = float | Sequence[float] | np.ndarray
+_FEW_DRAWS = 100
 
 
 class CostEffectiveness:
@@ -115,20 +117,38 @@ class CostEffectiveness:
     def evppi(self, parameters: pd.DataFrame | pd.Series, wtp: Thresholds) -> Any:
         """The value of learning some parameters together, given their values in each draw.
 
-        Costs and effects are regressed on them by penalised splines (Strong et al. 2014).
+        Rows are matched to the draws by label. Net benefit is regressed on the parameters (Strong
+        et al. 2014), and each draw is given the strategy that the other draws predict to be best.
+        The result has a `standard_error`, which a Series holds in its `attrs`.
         """
+        parameters = aligned(parameters, self.costs.index, "parameters")
         inputs = _checked(pd.DataFrame(parameters), "parameters").to_numpy()
         if len(inputs) != len(self.costs):
             raise InputError(
                 f"There are {len(self.costs)} draws, but {len(inputs)} rows of parameters."
             )
-        smooth = conditional_means(inputs)
+        outcomes = np.hstack(
+            [t.to_numpy() - t.to_numpy()[:, :1] for t in (self.costs, self.effects)]
+        )
+        family = families(inputs, outcomes)
+        sizes = np.bincount(family)
+        if (effective := sizes.sum() ** 2 / np.square(sizes).sum()) < _FEW_DRAWS:
+            warn(f"EVPPI rests on about {effective:.0f} distinct draws, and may be far too low.")
+        smooth = Smoother(inputs, outcomes, family) if len(sizes) > 2 else np.zeros_like
 
-        def value(threshold: float) -> float:
+        def value(threshold: float) -> Measured:
             benefit = self.net_benefit(threshold).to_numpy()
-            return _value_of_knowing(smooth(benefit - benefit[:, :1]))
+            benefit = benefit - benefit[:, [benefit.mean(axis=0).argmax()]]
+            gains = benefit[np.arange(len(benefit)), smooth(benefit).argmax(axis=1)]
+            error = np.linalg.norm(np.bincount(family, gains - gains.mean())) / len(gains)
+            return Measured(max(gains.mean(), 0.0), error)
 
-        return _over(wtp, value, pd.Series)
+        if np.ndim(wtp) == 0:
+            return value(wtp)  # type: ignore[arg-type]
+        found = [value(threshold) for threshold in np.ravel(wtp)]
+        values = pd.Series(found, pd.Index(wtp, name="wtp"), float)
+        values.attrs["standard_error"] = [each.standard_error for each in found]
+        return values
 
 
 def _ratio(cheaper: tuple[float, float], dearer: tuple[float, float]) -> float:

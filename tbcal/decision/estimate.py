@@ -35,3 +35,17 @@ class Estimate(NamedTuple):
             if bottom.size == 1 or np.prod(np.quantile(bottom, [0.025, 0.975])) <= 0:
                 return cls(mean)
             return cls(mean, *map(float, np.nanquantile(top / bottom, [0.025, 0.975])))
+
+
+class Measured(float):
+    """A number that came from a finite sample, with its `standard_error`."""
+
+    standard_error: float
+
+    def __new__(cls, value: float, standard_error: float = math.nan) -> "Measured":
+        made = super().__new__(cls, value)
+        made.standard_error = float(standard_error)
+        return made
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(f"{self:.4g} (standard error {self.standard_error:.2g})")

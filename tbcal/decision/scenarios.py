@@ -1,6 +1,6 @@
 """Named scenarios, run on the same posterior draws."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from ..calibration.methods import random_numbers
+from ..compute.edits import as_now
 from ..compute.progress import progress
-from ..dynamics.evaluate import as_columns
+from ..dynamics.evaluate import as_columns, axis
 from ..dynamics.model import PATH, SEED, Model, new_seeds
-from ..errors import InputError, require_count, unknown
+from ..errors import MOST_DRAWS, InputError, require_count, unknown
 from ..fits.fit import Fit
 from ..posterior.problem import Problem
 from ..posterior.space import Space
@@ -33,12 +34,15 @@ class ScenarioRuns:
         if place != "all" and place not in self.inputs:
             raise unknown("place", place, self.inputs)
         values = self.outputs[output]
-        if "time" in values.dims:
-            if time is None or time not in values["time"].values:
-                raise InputError(f"{output!r} needs a `time`, one of {values['time'].values}.")
-            values = values.sel(time=time)
-        values = values.sum("place", skipna=False) if place == "all" else values.sel(place=place)
-        return pd.DataFrame(values.to_numpy().T, columns=list(values["scenario"].values))
+        places, scenarios, times = (
+            axis(name, self.outputs.data_vars) for name in ("place", "scenario", "time")
+        )
+        if times in values.dims:
+            if time is None or time not in values[times].values:
+                raise InputError(f"{output!r} needs a `time`, one of {values[times].values}.")
+            values = values.sel({times: time})
+        values = values.sum(places, skipna=False) if place == "all" else values.sel({places: place})
+        return pd.DataFrame(values.to_numpy().T, columns=list(values[scenarios].values))
 
 
 def run_scenarios(
@@ -68,11 +72,13 @@ def run_scenarios(
     if not fits or not scenarios:
         raise InputError("`run_scenarios` needs at least one fit and one scenario.")
     count = max(len(fit.draws) for fit in fits.values()) if draws is None else draws
-    require_count("draws", count)
+    require_count("draws", count, most=MOST_DRAWS)
+    if "all" in fits and len(fits) > 1:
+        raise InputError("A place cannot be called 'all', which is the total's name. Rename it.")
     model = model or problem.model
     common, constants = _draw(shared or {}, count, random_numbers(seed, "shared"))
     inputs, places = {}, []
-    with progress("Scenarios", len(fits) * len(scenarios)) as bar:
+    with as_now(model.simulate), progress("Scenarios", len(fits) * len(scenarios)) as bar:
         for place, fit in fits.items():
             rng = random_numbers(seed, "scenarios", place)
             own, local = _draw(by_place or {}, count, rng)
@@ -89,9 +95,14 @@ def run_scenarios(
             for changes in scenarios.values():
                 runs.append(_run(model, table, fixed, changes, scenarios))
                 bar.advance()
-            places.append(xr.concat(runs, pd.Index(list(scenarios), name="scenario", dtype=object)))
+            places.append(_stacked(runs, "scenario", scenarios))
             inputs[place] = table.loc[:, ~table.columns.str.fullmatch(rf"{SEED}|{PATH}\[\d+\]")]
-    return ScenarioRuns(xr.concat(places, pd.Index(list(fits), name="place", dtype=object)), inputs)
+    return ScenarioRuns(_stacked(places, "place", fits), inputs)
+
+
+def _stacked(parts: list[xr.Dataset], name: str, labels: Iterable[str]) -> xr.Dataset:
+    index = pd.Index(list(labels), name=axis(name, parts[0].data_vars), dtype=object)
+    return xr.concat(parts, index)
 
 
 def _run(

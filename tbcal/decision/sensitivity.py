@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from ..errors import InputError, unknown
+from .rows import aligned
 
 # From a table of parameter sets to an outcome for each row, so that the runs can be batched.
 Outcome = Callable[[pd.DataFrame], Any]
@@ -74,7 +75,7 @@ def squared_correlations(inputs: pd.DataFrame, outcome: Any) -> pd.Series:
 
 
 def _varying(inputs: pd.DataFrame, outcome: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    values = np.asarray(outcome, float)
+    values = np.asarray(aligned(outcome, inputs.index, "outcome"), float)
     if values.shape != (len(inputs),):
         raise InputError(
             f"There are {len(inputs)} rows of inputs, but outcomes of shape {values.shape}."

@@ -14,6 +14,7 @@ from .views import Contents
 # Past these, the draws say next to nothing about the posterior.
 HOPELESS_ESS = 50
 HOPELESS_RHAT = 1.1
+STRAY_DIVERGENCES = 2  # so few, which the first smaller steps cure, are no sign of a funnel
 MIN_BFMI = 0.3
 MAX_FAILED_SHARE = 0.05
 MAX_SOLVER_ERROR = 0.01
@@ -99,13 +100,27 @@ def _stuck(chains: np.ndarray, name: str) -> Iterator[Finding]:
 
 def _trajectories(facts: Mapping[str, Any]) -> Iterator[Finding]:
     total = facts["transitions"]
-    if facts["divergences"]:
+    discarded = facts.get("discarded_divergences", 0)
+    if (
+        facts["divergences"] == discarded > 0
+        and discarded <= STRAY_DIVERGENCES
+        and facts["target_accept"] < 0.99
+    ):
+        yield Finding(
+            "divergences",
+            "ok",
+            f"A first attempt met {discarded} divergence{'s' * (discarded > 1)}, and was "
+            "discarded. With smaller steps there were none.",
+        )
+    elif facts["divergences"]:
+        earlier = f" ({discarded:,} in attempts that were then discarded)" * bool(discarded)
         yield Finding(
             "divergences",
             "warning",
-            f"{facts['divergences']:,} of {total:,} transitions were divergences, so part of the "
-            "posterior may be out of reach. A hard range, a failing solve or a funnel causes "
-            "them. Raise `target_accept`, reparameterise, or use IMIS.",
+            f"{facts['divergences']:,} of {total + facts.get('discarded_transitions', 0):,} "
+            f"transitions were divergences{earlier}, so part of the posterior may be out of reach. "
+            "A hard range, a failing solve or a funnel causes them. Raise `target_accept`, "
+            "reparameterise, or use IMIS.",
         )
     if facts["deepest_trees"] > 0.01 * total:
         yield Finding(
@@ -138,8 +153,11 @@ def _runs(facts: Mapping[str, Any]) -> Iterator[Finding]:
         yield Finding(
             "failed_runs",
             "warning" if many else "ok",
-            f"{failed:,} of {runs:,} model runs failed and got zero likelihood.{advice * many}",
+            f"{failed:,} of {runs:,} model runs failed and got zero likelihood.{advice * many}"
+            f" {facts.get('why_failed', '')}".strip(),
         )
+    for sentence in facts.get("solver_findings", ()):
+        yield Finding("rates", "warning", sentence)
     share, sds = facts.get("solver_error", 0), facts.get("solver_error_sds", 0)
     if math.isnan(share + sds):
         yield Finding(

@@ -62,7 +62,7 @@ def diagnose(fit: Contents) -> Diagnosis:
     if worst(finding.verdict for finding in convergence) != "failed":
         agreement += check_parameters(fit, parameters)  # a few distinct draws would fool these
 
-    statistics = {name: value for name, value in fit._facts.items() if name != "stopped"}
+    statistics = {k: v for k, v in fit._facts.items() if not isinstance(v, str | list)}
     statistics["ess"] = float(parameters["ess"].min()) if "ess" in parameters else math.nan
     statistics["max_rhat"] = float(parameters["r_hat"].max()) if "r_hat" in parameters else math.nan
     if len(targets):

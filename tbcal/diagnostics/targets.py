@@ -11,6 +11,8 @@ from .finding import Finding, figure, listed
 from .views import Contents
 
 FALSE_ALARMS = 0.01  # the chance that a correct model fails each of the two checks here
+_SIMULATIONS = 10_000
+_STREAK = 0.3
 
 
 def label(target: pd.Series) -> str:
@@ -26,7 +28,8 @@ def predictive_table(
     `residual` is the observation's distance from the simulated ones, in their sds (on the log
     scale for a lognormal). `tail` is the share of them that are at least as extreme on that side.
     """
-    table = targets[["output", "time", "value", "likelihood"]].copy()
+    shown = ["output", "time", "value", "likelihood", *{"correlation"} & set(targets)]
+    table = targets[shown].copy()
     observed = table["value"].to_numpy(float)
     ranges = (table["likelihood"] == "range").to_numpy()
     logs = (table["likelihood"] == "lognormal").to_numpy()
@@ -38,6 +41,7 @@ def predictive_table(
         seen, draws = (np.where(logs, np.log(x), x) for x in (observed, simulated))
         residual = (seen - draws.mean(axis=0)) / draws.std(axis=0)
     tail = np.minimum((simulated <= observed).mean(axis=0), (simulated >= observed).mean(axis=0))
+    ranges = ranges | (targets["n"] == 0).to_numpy()  # a share of nobody says nothing either
     table["residual"] = np.where(ranges, np.nan, residual)
     table["tail"] = np.where(ranges, np.nan, tail)
     table["covered"] = ranges | (tail >= 0.025)
@@ -95,12 +99,7 @@ def check_targets(table: pd.DataFrame) -> Iterator[Finding]:
             "uncertainty, then whether the priors or the model's structure rule it out.",
         )
     elif outside and special.bdtrc(outside - 1, len(table), 0.05) < FALSE_ALARMS:
-        yield Finding(
-            "coverage",
-            "warning",
-            f"{outside} of {len(table)} targets lie outside their 95% predictive intervals. The "
-            "model may be too rigid, or the targets' uncertainty understated.",
-        )
+        yield from _coverage(table, outside)
     if unreliable := int((table["loo_pareto_k"] > 0.7).sum()):
         yield Finding(
             "loo",
@@ -108,3 +107,48 @@ def check_targets(table: pd.DataFrame) -> Iterator[Finding]:
             f"LOO is unreliable for {unreliable} of {len(table)} targets (Pareto k above 0.7), "
             "because each alone shapes the posterior. That is usual with few targets.",
         )
+
+
+def _coverage(table: pd.DataFrame, outside: int) -> Iterator[Finding]:
+    """More targets are uncovered than independent errors explain. Correlated ones miss in runs."""
+    table = table.sort_values(["output", "time"], kind="stable")
+    follows = (table["output"] == table["output"].shift()).to_numpy()
+    declared = np.zeros(len(table))
+    if "correlation" in table:
+        tied = table[table["correlation"] > 0]
+        gaps = tied.groupby("output")["time"].diff().fillna(np.inf)
+        declared[: len(tied)] = tied["correlation"] ** gaps
+    if declared.any() and _chance_of(outside, declared) >= FALSE_ALARMS:
+        return
+    residuals = np.nan_to_num(table["residual"].to_numpy(float), posinf=0, neginf=0)
+    streak = float((residuals * np.roll(residuals, 1))[follows].sum() / (residuals @ residuals))
+    counted = f"{outside} of {len(table)} targets"
+    if (
+        not declared.any()
+        and streak > _STREAK
+        and _chance_of(outside, streak * follows) >= FALSE_ALARMS
+    ):
+        yield Finding(
+            "coverage",
+            "warning",
+            f"The model misses {counted}, in runs: neighbouring residuals correlate by "
+            f"{streak:.2f}, though the targets were given as independent. The model may be too "
+            "rigid; or if a series comes from one source, give it a `correlation`.",
+        )
+    else:
+        yield Finding(
+            "coverage",
+            "warning",
+            f"{counted} lie outside their 95% predictive intervals. The model may be too rigid, "
+            "or the targets' uncertainty understated.",
+        )
+
+
+def _chance_of(outside: int, memories: np.ndarray) -> float:
+    """That a correct model leaves so many uncovered, if each error keeps a share of the last."""
+    rng = np.random.default_rng(0)
+    errors, counts = np.zeros(_SIMULATIONS), np.zeros(_SIMULATIONS)
+    for memory in memories:
+        errors = memory * errors + np.sqrt(1 - memory**2) * rng.standard_normal(_SIMULATIONS)
+        counts += np.abs(errors) > -special.ndtri(0.025)
+    return float(np.mean(counts >= outside))

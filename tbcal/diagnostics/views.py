@@ -49,10 +49,11 @@ class Contents:
         if "constant_data" not in self.tree.children:
             return pd.DataFrame(columns=list(COLUMNS))
         table = self.tree["constant_data"].to_dataset().to_dataframe().reset_index(drop=True)
-        named = table["sd_parameter"] != ""
-        if named.any():
-            table["sd"] = table["sd"].astype(object).mask(named, table["sd_parameter"])
-        return table.drop(columns="sd_parameter")
+        for column in ("sd", "n"):
+            names = table.pop(f"{column}_parameter") if f"{column}_parameter" in table else None
+            if names is not None and (names != "").any():
+                table[column] = table[column].astype(object).mask(names != "", names)
+        return table
 
     @cached_property
     def _facts(self) -> dict[str, Any]:

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import InputError
+from ..compute.startup import require_working_jax
+from ..errors import InputError, warn
 from .declaration.equations import Counters, Dynamics, Flows, Params
 from .declaration.layout import Initial, Layout, Population, Where
 from .declaration.run import TIME_TOLERANCE, Rehearsal, Run
@@ -16,6 +17,9 @@ from .declaration.strata import Labels, Strata
 from .engines.engine import Engine
 from .engines.equilibrium import find_equilibrium
 from .engines.ode import ODE
+from .engines.watch import Watch
+from .failure import reasons
+from .habits import explained, refuse_dates
 from .model import Model, as_times
 
 Outputs = Callable[[Run, Params], Mapping[str, Any]]
@@ -46,6 +50,7 @@ class Compartments:
         self._layout = Layout(names, strata or Strata())
         self._dynamics = partial(Dynamics, self._layout, flows, counters)
         self._breaks = tuple(breaks)
+        refuse_dates(self._breaks, "`breaks`")
 
     def solve(
         self,
@@ -63,6 +68,9 @@ class Compartments:
         `initial` maps compartments or selections to numbers of people, or is a `Population`.
         A stochastic engine needs a `key`. Flows see each time plus `offset`, which may be traced.
         """
+        require_working_jax()
+        for moment in (start, offset):
+            refuse_dates(moment, "`start` and `offset`")
         wanted = as_times(times)
         if not wanted.size:
             raise InputError("`times` is empty.")
@@ -70,10 +78,14 @@ class Compartments:
         if wanted[0] < first - TIME_TOLERANCE:
             raise InputError(f"The run starts at {first:g}, but is read at {wanted[0]:g}.")
         saved = np.concatenate([[first], wanted[wanted > first + TIME_TOLERANCE]])
-        population = self._layout.populate(initial)
-        return engine.solve(
-            self._dynamics(params, key, offset), population, saved, self._breaks
-        ).at(wanted)
+        with explained():
+            dynamics = self._dynamics(params, key, offset)
+            run = engine.solve(dynamics, self._layout.populate(initial), saved, self._breaks)
+            watch = Watch(dynamics, engine, saved, self._breaks)
+        if (people := watch.leave(run)) is not None:
+            for sentence in (*reasons(people()), *watch.findings(np.zeros((1, 1)), people)):
+                warn(sentence)
+        return run.at(wanted)
 
     def population(self, initial: Initial) -> Population:
         """Numbers of people by compartment or selection, as a `Population`."""
@@ -89,7 +101,11 @@ class Compartments:
         anyone, which saves time. With no steady state, or a flow out of `among`, it is NaN.
         """
         cells = self._layout.mask(among) if among else None
-        return find_equilibrium(self._dynamics(params), self._layout.populate(guess), time, cells)
+        refuse_dates(time, "Times")
+        with explained():
+            return find_equilibrium(
+                self._dynamics(params), self._layout.populate(guess), time, cells
+            )
 
     def model(
         self,

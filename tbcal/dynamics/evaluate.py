@@ -1,8 +1,9 @@
 """Running a model's function: once, or on rows of parameters in compiled batches."""
 
 import contextlib
+import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -14,8 +15,10 @@ import numpy as np
 import pandas as pd
 
 from ..compute.chunks import run_chunks
+from ..compute.edits import noting_files
 from ..compute.parallel import Job
 from ..errors import InputError
+from .habits import explained, refuse_dates, require_repeatable
 
 Simulate = Callable[..., Mapping[str, Any]]
 _FEW = 16
@@ -49,6 +52,8 @@ class Fixed(eqx.Module):
 
 
 def _as_data(name: str, value: Any) -> Any:
+    if not isinstance(value, Mapping | eqx.Module):
+        refuse_dates(value, f"The values of {name!r}")
     try:
         if isinstance(value, int | float | np.number | list | tuple):
             value = np.asarray(value, float)
@@ -64,6 +69,9 @@ class _Parameters(dict):
     """Parameters as a model sees them, with a clear error for one that nobody supplied."""
 
     def __missing__(self, name: str) -> Any:
+        found = re.fullmatch(r"(?s)(.+)\[(\d+)\]", str(name))  # `as_arrays` may have joined it
+        if found and int(found[2]) < (*np.shape(self.get(found[1], 0)), 0)[0]:
+            return self[found[1]][int(found[2])]
         raise InputError(f"The model reads {name!r}, which has neither a prior nor a fixed value.")
 
 
@@ -86,13 +94,27 @@ def run_model(
     return _run(simulate, forward, fixed.updated(free))
 
 
+def trace_of(simulate: Simulate, values: Fixed) -> Any:
+    """That trace, as a function of the leaves of `values`."""
+    return _run.trace(simulate, False, values).jaxpr
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def _run(simulate: Simulate, forward: bool, values: Fixed) -> dict[str, Any]:
-    with forward_mode() if forward else contextlib.nullcontext():
+    with forward_mode() if forward else contextlib.nullcontext(), explained(), noting_files():
+        require_repeatable(simulate, lambda: simulate(parameters({}, values)))
         outputs = simulate(parameters({}, values))
     if not isinstance(outputs, Mapping):
         raise InputError(f"A model must return a dict of outputs, not {type(outputs).__name__}.")
+    for name in outputs:
+        require_name("output", name)
     return {name: jnp.asarray(value, float) for name, value in outputs.items()}
+
+
+def require_name(kind: str, name: object) -> None:
+    """Refuse a name that no file could hold."""
+    if not isinstance(name, str) or re.search("[\x00\ud800-\udfff]", name):
+        raise InputError(f"The name of each {kind} must be plain text, unlike {name!r}.")
 
 
 def run_rows(
@@ -114,20 +136,32 @@ def _run_row(simulate: Simulate, fixed: Fixed, free: Mapping[str, Any]) -> dict[
     return run_model(simulate, False, free, fixed)
 
 
-def as_arrays(params: Mapping[str, Any] | pd.DataFrame) -> dict[str, np.ndarray]:
-    """Parameters as arrays, with columns such as `shares[0]` and `shares[1]` joined again."""
+def as_arrays(
+    params: Mapping[str, Any] | pd.DataFrame, whole: Container[str] = ()
+) -> dict[str, np.ndarray]:
+    """Parameters as arrays, with columns such as `shares[0]` and `shares[1]` joined again.
+
+    Names in `whole` only look like elements. So do those that leave a gap in their vector.
+    """
     arrays = {}
-    elements: dict[str, dict[tuple[int, ...], np.ndarray]] = {}
+    elements: dict[str, dict[tuple[int, ...], str]] = {}
     for column in params:
-        values = np.asarray(params[column], float)
-        if found := re.fullmatch(r"(.+)\[(\d+(?:, \d+)*)\]", column):
-            elements.setdefault(found[1], {})[tuple(map(int, found[2].split(",")))] = values
-        else:
-            arrays[column] = values
+        require_name("parameter", column)
+        refuse_dates(params[column], f"The values of {column!r}")
+        arrays[column] = np.asarray(params[column], float)
+        found = re.fullmatch(r"(?s)(.+)\[(\d+(?:, \d+)*)\]", column)
+        if found and column not in whole and found[1] not in params:
+            elements.setdefault(found[1], {})[tuple(map(int, found[2].split(",")))] = column
     for name, parts in elements.items():
-        stacked = np.stack([parts[index] for index in sorted(parts)], axis=-1)
-        arrays[name] = stacked.reshape(*stacked.shape[:-1], *np.add(max(parts), 1))
+        if len(parts) == math.prod(shape := np.add(max(parts), 1)):
+            stacked = np.stack([arrays.pop(parts[index]) for index in sorted(parts)], axis=-1)
+            arrays[name] = stacked.reshape(*stacked.shape[:-1], *shape)
     return arrays
+
+
+def axis(name: str, outputs: Container[Any]) -> str:
+    """The name of a dimension, which gives way to an output of the same name."""
+    return axis(f"{name}_", outputs) if name in outputs else name
 
 
 def as_columns(arrays: Mapping[str, np.ndarray], leading: int = 1) -> dict[str, np.ndarray]:

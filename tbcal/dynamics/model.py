@@ -1,7 +1,8 @@
 """A model: a JAX function from parameters to named outputs."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,8 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import InputError, require_count, unknown
-from .evaluate import Fixed, Simulate, as_arrays, run_rows
+from ..compute.edits import as_now
+from ..errors import InputError, require_count, unknown, warn
+from .audit import audit
+from .evaluate import Fixed, Simulate, as_arrays, axis, run_rows
+from .failure import reasons, told
+from .habits import refuse_dates
 
 # A stochastic model's key travels as one more parameter: a whole number that a float holds exactly.
 SEED = "seed"
@@ -21,6 +26,8 @@ _GRADIENTS = ("auto", "forward", "reverse")
 
 def as_times(times: Iterable[float]) -> np.ndarray:
     """Times as an increasing array."""
+    times = list(times) if isinstance(times, Iterator) else times
+    refuse_dates(times, "`times`")
     try:
         array = np.array(list(times), float)
     except (TypeError, ValueError):
@@ -38,6 +45,15 @@ def new_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
 def key_from(seed: Any) -> jax.Array:
     """The random key that a seed stands for."""
     return jax.random.key(jnp.asarray(seed).astype(int))
+
+
+def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A callable that JAX can know by its identity, as it cannot a plain dataclass."""
+    try:
+        hash(function)
+    except TypeError:
+        return partial(function)
+    return function
 
 
 @dataclass(frozen=True)
@@ -101,6 +117,7 @@ class Model:
         if not callable(simulate):
             raise InputError(f"`simulate` must be a function, not {type(simulate).__name__}.")
         require_count("batch", batch)
+        simulate, reference = hashable(simulate), reference and hashable(reference)
         if gradient not in _GRADIENTS:
             raise unknown("gradient mode", gradient, _GRADIENTS)
         self.gradient = gradient
@@ -136,7 +153,8 @@ class Model:
         """A stepwise model's last state. Given a posterior draw, it retraces that trajectory."""
         if not isinstance(self.simulate, Steps):
             raise InputError("Only a model made by `Model.stepwise` has a state.")
-        return self.simulate.run(params)[0]
+        with as_now(self.simulate):
+            return self.simulate.run(params)[0]
 
     @property
     def _noise(self) -> dict[str, tuple[int, ...]]:
@@ -167,10 +185,18 @@ class Model:
                 )
                 arrays[name] = np.array(spread)
         others = Fixed({name: v for name, v in (fixed or {}).items() if name not in arrays})
-        outputs = run_rows(self.simulate, arrays, others, self.batch)
-        self._check_shapes({name: values.shape[1:] for name, values in outputs.items()})
-        data = {name: (("draw", "time")[: value.ndim], value) for name, value in outputs.items()}
-        return xr.Dataset(data, coords={"time": self.times})
+        with as_now(self.simulate):
+            outputs = run_rows(self.simulate, arrays, others, self.batch)
+            self._check_shapes({name: values.shape[1:] for name, values in outputs.items()})
+            sentences = audit(self.simulate, arrays, others)
+        every = [values.reshape(len(values), -1) for values in outputs.values()]
+        if every and (failed := reasons(np.hstack(every))):
+            sentences.append(f"{failed.total():,} of {min(lengths):,} runs failed. {told(failed)}")
+        for sentence in sentences:
+            warn(sentence)
+        dims = (axis("draw", outputs), axis("time", outputs))
+        data = {name: (dims[: value.ndim], value) for name, value in outputs.items()}
+        return xr.Dataset(data, coords={dims[1]: self.times})
 
     def _check_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
         for name, shape in shapes.items():

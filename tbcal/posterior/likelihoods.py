@@ -13,6 +13,10 @@ import numpy as np
 from jax.scipy import stats
 from jax.scipy.special import gammaln
 
+# The families whose predictions have a limit, each with how far past it is surely rounding.
+LIMITED = {"poisson": 1e-6, "negative_binomial": 1e-6, "binomial": 1e-9, "range": 0.0}
+_SOLVER_ERROR = 1e-6
+
 
 @dataclass(frozen=True)
 class Family:
@@ -20,7 +24,7 @@ class Family:
 
     log_density: Callable[[Any, Any, Any], Any]  # of (value, prediction, scale)
     draw: Callable[[np.random.Generator, Any, Any], Any]  # of (rng, prediction, scale)
-    sd: Callable[[Any, Any], Any]  # of an observation, from (prediction, scale)
+    sd: Callable[[Any, Any], Any]  # of (prediction, scale); for a count, never under one
     scale_from_sd: Callable[[Any, Any], Any] = lambda value, sd: sd
 
 
@@ -51,18 +55,39 @@ def _beta(value: Any, mean: Any, n: Any) -> Any:
 
 
 def _poisson(count: Any, mean: Any, _: Any) -> Any:
-    return _count_log(count, mean) - mean - gammaln(count + 1)
+    # About its peak, so that a count of billions does not drown the slope in rounding.
+    peak = _count_log(count, count) - count - gammaln(count + 1)
+    return _count_log(count, mean / jnp.where(count > 0, count, 1.0)) + (count - mean) + peak
 
 
 def _negative_binomial(count: Any, mean: Any, size: Any) -> Any:
-    ways = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
+    # Stirling's series, where two huge log gammas would cancel.
+    large = jnp.maximum(size, 1e4)
+    series = (count + large - 0.5) * jnp.log1p(count / large) - count
+    series -= count / (12 * large * (count + large))
+    exact = gammaln(count + size) - gammaln(size) - count * jnp.log(size)
+    ways = jnp.where(size > 1e4, series, exact) - gammaln(count + 1)
     ratio = jnp.where(mean < 0, 0.0, mean) / size
-    return ways + _count_log(count, mean / size) - (count + size) * jnp.log1p(ratio)
+    return ways + _count_log(count, mean) - (count + size) * jnp.log1p(ratio)
+
+
+def rounded(name: str, predicted: Any, size: Any = 0.0) -> Any:
+    """A prediction, put back on its family's limit if only rounding took it beyond.
+
+    `size` is that of the numbers that it was computed from, where that is known.
+    """
+    if name not in LIMITED:
+        return predicted
+    slack = jnp.maximum(LIMITED[name], _SOLVER_ERROR * size)
+    predicted = jnp.where((predicted < 0) & (predicted > -slack), 0.0, predicted)
+    if name != "binomial":
+        return predicted
+    return jnp.where((predicted > 1) & (predicted < 1 + slack), 1.0, predicted)
 
 
 def _draw_binomial(rng: np.random.Generator, chance: Any, n: Any) -> Any:
     trials = np.maximum(np.round(n), 1).astype(np.int64)
-    return rng.binomial(trials, np.clip(chance, 0, 1)) / trials
+    return rng.binomial(trials, np.clip(chance, 0, 1)) / trials * (n > 0)
 
 
 def _draw_beta(rng: np.random.Generator, mean: Any, n: Any) -> Any:
@@ -92,7 +117,7 @@ FAMILIES = {
     "binomial": Family(
         _binomial,
         _draw_binomial,
-        lambda chance, n: np.sqrt(np.maximum(chance * (1 - chance), 0) / n),
+        lambda chance, n: np.sqrt(np.maximum(chance * (1 - chance) * n, 1)) / np.maximum(n, 1e-300),
         lambda value, sd: value * (1 - value) / sd**2,
     ),
     "beta": Family(
@@ -101,12 +126,12 @@ FAMILIES = {
         lambda mean, n: np.sqrt(np.maximum(mean * (1 - mean), 0) / (n + 1)),
         lambda value, sd: _at_least(value * (1 - value) / sd**2 - 1, 1e-9),
     ),
-    "poisson": Family(_poisson, _draw_poisson, lambda mean, _: np.sqrt(np.maximum(mean, 0))),
+    "poisson": Family(_poisson, _draw_poisson, lambda mean, _: np.sqrt(np.maximum(mean, 1))),
     "negative_binomial": Family(
         _negative_binomial,
         lambda rng, mean, size: _draw_poisson(rng, rng.gamma(size, np.maximum(mean, 0) / size)),
-        lambda mean, size: np.sqrt(np.maximum(mean, 0) + mean**2 / size),
+        lambda mean, size: np.sqrt(np.maximum(mean, 1) + mean**2 / size),
         # An sd at or below the Poisson's gives the Poisson.
-        lambda value, sd: 1 / _at_least((sd**2 - value) / _at_least(value, 1e-9) ** 2, 1e-9),
+        lambda value, sd: 1 / _at_least((sd**2 - value) / _at_least(value, 1e-9) ** 2, 1e-12),
     ),
 }

@@ -7,11 +7,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..compute.edits import noting_files
 from ..dynamics.evaluate import Fixed, Simulate, parameters, run_model
+from ..dynamics.failure import because, keeping_reason
+from ..dynamics.habits import explained, require_repeatable
 from .observations import Observations
 from .space import Space
 
 LogLikelihood = Callable[[Mapping[str, Any], Mapping[str, Any]], Any]
+_NO_LIKELIHOOD = (
+    "The log likelihood is NaN or plus infinity. Look for 0 x log(0), or an sd of zero."
+)
+
+
+def own_likelihood(
+    custom: LogLikelihood, params: Mapping[str, Any], outputs: Mapping[str, Any]
+) -> Any:
+    """The total of a user's log likelihood."""
+    with explained(), noting_files():
+        require_repeatable(custom, lambda: custom(params, outputs))
+        return jnp.sum(custom(params, outputs))
 
 
 class Posterior(eqx.Module):
@@ -28,9 +43,11 @@ class Posterior(eqx.Module):
         """Set one run against the targets. Its log likelihood is NaN if it failed."""
         params = parameters(free, self.fixed)
         predicted = self.observations.predict(outputs)
-        scales = self.observations.scales(params)
+        scales = self.observations.scales(params, predicted)
         pointwise = self.observations.log_likelihoods(predicted, scales)
-        custom = jnp.zeros(()) if self.custom is None else jnp.sum(self.custom(params, outputs))
+        custom = (
+            jnp.zeros(()) if self.custom is None else own_likelihood(self.custom, params, outputs)
+        )
         jointly, given_the_rest = self.observations.correlated(predicted, scales)
         total = pointwise.sum() + jointly + custom
         if self.whiten is not None:
@@ -39,7 +56,10 @@ class Posterior(eqx.Module):
             total = jnp.where(
                 jnp.isinf(residuals).any(), -jnp.inf, best.sum() - squares / 2 + custom
             )
-        total = jnp.where(jnp.all(jnp.isfinite(predicted)) & (total < jnp.inf), total, jnp.nan)
+        total = jnp.where(total < jnp.inf, total, keeping_reason(total, because(_NO_LIKELIHOOD)))
+        total = jnp.where(
+            jnp.isfinite(predicted).all(), total, self.observations.failure(predicted)
+        )
         return {
             "predicted": predicted,
             "scales": scales,

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Container, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,8 +13,10 @@ import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 
-from ..dynamics.evaluate import Fixed, as_arrays, run_model
-from ..dynamics.model import PATH, SEED, Model
+from ..compute.edits import as_now
+from ..compute.startup import require_working_jax
+from ..dynamics.evaluate import Fixed, as_arrays, as_columns, axis, require_name, run_model
+from ..dynamics.model import PATH, SEED, Model, hashable
 from ..errors import InputError, hint, unknown
 from ..readers.priors import read_priors
 from ..readers.table import Source, fold
@@ -51,10 +54,13 @@ class Problem:
     ) -> None:
         if not isinstance(model, Model):
             raise InputError("`model` must be a tbcal.Model. Wrap a function in Model(simulate).")
+        require_working_jax()
         self.model = model
         self._common = {**(priors if isinstance(priors, Mapping) else read_priors(priors))}
         self._common.update(fixed or {})
-        self._custom = log_likelihood
+        self._custom = log_likelihood and hashable(log_likelihood)
+        for name in (*self._common, *(name for own in (places or {}).values() for name in own)):
+            require_name("parameter", name)
         rows = [] if targets is None else parse_targets(targets, model.units)
         rows, self._local = _assign_places(rows, places)
         self._unobserved = {k: v for k, v in (places or {}).items() if k not in self._local}
@@ -117,7 +123,7 @@ class Problem:
     def simulate(self, params: Mapping[str, Any] | pd.DataFrame) -> xr.Dataset:
         """The model's outputs for one set of parameters, or for each row of a table of them."""
         self._require_one_place()
-        given = as_arrays(params)
+        given = as_arrays(params, self._values)
         for name in given:
             if name not in self._values and name != SEED:
                 raise unknown("parameter", name, self._values)
@@ -130,7 +136,7 @@ class Problem:
         )
         rows = {k: np.broadcast_to(v, (leading or (1,)) + shapes[k]) for k, v in given.items()}
         result = self.model.run(rows, self.fixed)
-        return result if leading else result.isel(draw=0)
+        return result if leading else result.isel({axis("draw", result.data_vars): 0})
 
     @property
     def _usual_method(self) -> str:
@@ -146,6 +152,13 @@ class Problem:
     def _targets(self) -> list[Target]:
         return [t for t in self._everywhere if not self._local or t.place in self._local]
 
+    def _as_now(self) -> AbstractContextManager[None]:
+        """A block in which the model runs as it now is, however it has been edited."""
+        model = self.model
+        return as_now(
+            model.simulate, model.reference, model.twin and model.twin.simulate, self._custom
+        )
+
     def _require_one_place(self) -> None:
         if len(self.places) > 1:
             raise InputError(
@@ -158,8 +171,16 @@ class Problem:
         self._require_one_place()
         if not self.priors:
             raise InputError("There is nothing to calibrate: no parameter has a prior.")
+        axes = {f"{name}_dim_{i}" for name, v in self.priors.items() for i in range(len(v.shape()))}
+        axes |= set(
+            as_columns({k: np.empty(v.shape()) for k, v in self.priors.items() if v.shape()}, 0)
+        )
         for name in self.priors:
-            if name in _RESERVED or "/" in name or not name:
+            if (
+                name in (*_RESERVED, *axes, "", ".", "..")
+                or "/" in name
+                or name.startswith("_nc4_")
+            ):
                 raise InputError(f"A fit cannot store a parameter called {name!r}. Rename it.")
         observations = Observations(self._targets, self._everywhere, self.model, self._shapes)
         space, fixed = Space(self.priors, self.model._noise), Fixed(self.fixed)
@@ -169,16 +190,10 @@ class Problem:
         """Trace the model, without compiling it."""
         free = {k: jax.ShapeDtypeStruct(v.shape(), float) for k, v in self.priors.items()}
         free |= {k: jax.ShapeDtypeStruct(shape, float) for k, shape in self.model._noise.items()}
-        try:
+        with self._as_now():
             outputs = jax.eval_shape(
                 partial(run_model, self.model.simulate, False), free, Fixed(self.fixed)
             )
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-            raise InputError(
-                "The model treats a parameter as a plain number. Use jax.numpy in place of numpy "
-                "and math, and jnp.where in place of `if`. To steer Python code, make the value a "
-                "string or boolean, or a constant of the function."
-            ) from error
         shapes = {name: value.shape for name, value in outputs.items()}
         self.model._check_shapes(shapes)
         return shapes

@@ -1,8 +1,9 @@
 """The targets table: one row an observation."""
 
 import math
+import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -40,10 +41,20 @@ class Target:
     sd: float | str  # a number, or the name of a parameter
     lower: float
     upper: float
-    n: float
+    n: float | str
     source: str
     row: Row
     correlation: float = 0.0  # of its error with that of the same output a unit of time earlier
+
+    @property
+    def named(self) -> dict[str, str]:
+        """The parameters that it names, by column."""
+        return {k: v for k, v in (("sd", self.sd), ("n", self.n)) if isinstance(v, str)}
+
+    @property
+    def scale_name(self) -> str:
+        """The parameter that sets its spread, if any does."""
+        return "".join(self.named.values())
 
     @property
     def spread(self) -> float:
@@ -115,19 +126,26 @@ def _parse(row: Row, place: str, in_percent: bool) -> Target:
         return float(f"{number * 100:.15g}") if in_percent and row.is_percentage(column) else number
 
     value, lower, upper = map(on_scale, ("value", "lower", "upper"))
-    sd: float | str
-    try:
-        sd = row.value("sd") if likelihood == "lognormal" else on_scale("sd")
-    except InputError:
-        if not (sd := row.text("sd")).isidentifier():
-            raise
+
+    def number_or_name(column: str, read: Callable[[str], float]) -> float | str:
+        try:
+            return read(column)
+        except InputError:
+            if not re.match(r"[^\W\d]", row.text(column)):
+                raise
+            return row.text(column)
+
+    sd = number_or_name("sd", row.value if likelihood == "lognormal" else on_scale)
+    n = number_or_name("n", row.value)
+    if likelihood == "binomial" and n == 0 and math.isnan(value):
+        value = 0.0  # 0/0: nobody was tested
     if likelihood != "lognormal" and row.is_percentage("sd") and not row.is_percentage("value"):
         raise row.error(
             "sd",
             f"A percentage is ambiguous here, since the value is not one. Write {sd:g} for that "
             f"sd itself, or {abs(value) * row.value('sd'):g} for that share of the value.",
         )
-    output, source, time, n = row.text("output"), row.text("source"), *map(row.value, ("time", "n"))
+    output, source, time = row.text("output"), row.text("source"), row.value("time")
     tie = 0.0 if math.isnan(tie := row.value("correlation")) else tie
     return Target(place, output, time, value, likelihood, sd, lower, upper, n, source, row, tie)
 
@@ -167,12 +185,21 @@ def _check_uncertainty(target: Target) -> None:
     row, kind = target.row, target.likelihood
     for column in ("sd", "n"):
         number = getattr(target, column)
-        if not isinstance(number, str) and number <= 0:
+        nobody = (kind, column, number, target.value) == ("binomial", "n", 0, 0)
+        if not isinstance(number, str) and number <= 0 and not nobody:
             raise row.error(column, f"The uncertainty must be above zero, not {number:g}.")
     if kind == "range" and math.isnan(target.lower) and math.isnan(target.upper):
         raise row.error("lower", "A range needs a lower limit, an upper limit or both.")
     if kind == "range" and target.lower == target.upper:
         raise row.error("upper", "The range has zero width, so that no run can meet it.")
+    if isinstance(target.n, str):
+        if kind not in ("beta", "negative_binomial"):
+            raise row.error(
+                "n", f"{target.n!r} is no number, and a {kind} target has no dispersion."
+            )
+        if isinstance(target.sd, str):
+            raise row.error("n", "Both sd and n name a parameter. Keep one.")
+        return
     if isinstance(target.sd, str):
         if kind in ("binomial", "poisson", "range"):
             raise row.error("sd", f"A {kind} target has no sd for {target.sd!r} to set.")

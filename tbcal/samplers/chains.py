@@ -10,7 +10,7 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from ..compute.parallel import Job, spread
+from ..compute.parallel import Job, spread, stop_if_abandoned
 from ..errors import CalibrationError
 from ..posterior.posterior import Posterior
 from ..storage.checkpoints import Arrays
@@ -109,6 +109,7 @@ def _run_chain(forward: bool, depth: int, data: Any, task: tuple[Arrays, int]) -
     state = start | {"step_size": np.asarray(data[-1])[0], "done": np.int64(0)}
     parts = []
     for _ in range(blocks):
+        stop_if_abandoned()
         state, part = jax.device_get(_advance(forward, depth, data, state))
         parts.append(part)
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -1,6 +1,8 @@
 """A log density as samplers see it: points in, numbers out, and every model run counted."""
 
+import contextlib
 import threading
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -10,8 +12,9 @@ import jax
 import numpy as np
 
 from ..compute.chunks import in_batches, run_chunks
-from ..compute.parallel import Job
+from ..compute.parallel import Job, stop_if_abandoned
 from ..dynamics.evaluate import run_rows
+from ..dynamics.failure import reasons
 from ..dynamics.model import Model, new_seeds
 from ..errors import InputError
 from ..posterior.posterior import Posterior
@@ -53,12 +56,15 @@ class Density:
         self._twin, self._power = twin, power
         self.runs = 0
         self.failures = 0
+        self.reasons: Counter[str] = Counter()
         self._batch, self._gradient = batch, gradient
         self._lock = threading.Lock()
 
-    def count(self, runs: int, failures: int) -> None:
-        """Record model runs."""
+    def count(self, runs: int, failures: int, likelihoods: Any = ()) -> None:
+        """Record model runs. `likelihoods` may say why some failed."""
+        stop_if_abandoned()
         with self._lock:
+            self.reasons += reasons(np.asarray(likelihoods, float))
             self.runs += int(runs)
             self.failures += int(failures)
 
@@ -82,7 +88,7 @@ class Density:
         found = compute() if len(points) <= batch else self.recall(points, compute)
         prior, stretch, likelihood = found["terms"]
         failed = np.isnan(likelihood)
-        self.count(len(points), failed.sum())
+        self.count(len(points), failed.sum(), likelihood[failed])
         prior = np.nan_to_num(prior + jacobian * stretch, nan=-np.inf, neginf=-np.inf)
         return prior, np.where(failed, -np.inf, self._power * likelihood)
 
@@ -138,21 +144,35 @@ class Density:
 
     @cached_property
     def forward(self) -> bool:
-        """Whether to differentiate in forward mode: the faster way that the model allows."""
+        """Whether to differentiate in forward mode: the faster way that gives a gradient.
+
+        In reverse, 0/0 anywhere in an output spoils the gradient, even where no target reads it.
+        """
         modes = {"forward": [True], "reverse": [False]}.get(self._gradient)
         prefer = self.size <= _MOST_FOR_FORWARD
-        reasons = []
+        objections = []
         for forward in modes or [prefer, not prefer]:
             try:
-                _value_and_gradient.lower(self.pure, np.zeros(self.size), forward, np.float64(1))
+                finite = self._has_gradient(forward)
             except (TypeError, ValueError, NotImplementedError) as error:
-                reasons.append(str(error).splitlines()[0])
-            else:
-                return forward
+                objections.append(str(error).splitlines()[0])
+                continue
+            with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+                if not (finite or forward):
+                    return self._has_gradient(True)
+            return forward
         raise InputError(
-            f"The model cannot be differentiated ({reasons[0]}). "
+            f"The model cannot be differentiated ({objections[0]}). "
             "Use sir, imis or nelder-mead, which need no gradient."
         )
+
+    def _has_gradient(self, forward: bool) -> bool:
+        """Whether the gradient is finite at some draws of the prior, wherever the density is."""
+        for point in self.draw_prior(8, np.random.default_rng(0)):
+            value, gradient = _value_and_gradient(self.pure, point, forward, np.float64(1))
+            if np.isfinite(value) and not np.isfinite(gradient).all():
+                return False
+        return True
 
     @cached_property
     def spread(self) -> np.ndarray:

@@ -1,19 +1,24 @@
 """Incremental mixture importance sampling (Raftery and Bao 2010, Biometrics 66: 1162-73)."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from ..compute.progress import progress
-from ..errors import InputError, require_count, unknown
+from ..errors import MOST_DRAWS, InputError, require_count, unknown
+from .climbing import Mode, finite_differences
 from .density import Density
-from .modes import climb, covariance_at, distance, finite_differences
+from .modes import MOST_MODES, TOO_MANY, as_one, first_modes, search, separated
 from .moments import fit_normal, temper
 from .sample import Sample
 from .weights import ample_ess, is_ample, require_any, resample, summarise
 
 MOST_FOR_LOCAL = 15  # with more parameters, no draw has near neighbours
+_HEAVY = 0.02  # a draw with this share of the weight is in a place that the components miss
+_SHARPER = 3.0
+_SEARCH_BY = 20  # iterations
 
 
 class _Mixture:
@@ -37,16 +42,34 @@ class _Mixture:
             ratio = self._prior + self._likelihood - self._proposal + math.log(len(self.points))
         return np.where(np.isnan(ratio), -np.inf, ratio)
 
-    def flattened(self) -> np.ndarray:
+    def flattened(self, among: np.ndarray) -> np.ndarray:
         """Weights even enough to fit a component to: the likelihood is tempered if it must be."""
         with np.errstate(invalid="ignore"):
             base = np.nan_to_num(self._prior - self._proposal, nan=-np.inf, neginf=-np.inf)
-        return temper(base, self._likelihood, 4 * self._density.size)
+        return temper(base, np.where(among, self._likelihood, -np.inf), 4 * self._density.size)
 
-    def add(self, centre: np.ndarray, covariance: np.ndarray, size: int) -> None:
-        """Draw `size` points from a new component."""
-        factor = np.linalg.cholesky(covariance)
-        scale = math.log(size) - np.log(np.diag(factor) * math.sqrt(2 * math.pi)).sum()
+    @property
+    def initial(self) -> tuple[np.ndarray, np.ndarray]:
+        """The draws from the prior, and their log densities."""
+        return self.points[: self._initial], (self._prior + self._likelihood)[: self._initial]
+
+    def covers(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """Which points are in the body of the posterior, where the components already propose."""
+        terms = [_log_normal(points, *component) for component in self._components]
+        known = self.log_weights - math.log(len(self.points))
+        floor = np.quantile(
+            (self._prior + self._likelihood), 0.02, weights=softmax(known), method="inverted_cdf"
+        )
+        share = (
+            heights
+            - np.logaddexp.reduce([np.full(len(points), -np.inf), *terms])
+            - logsumexp(known)
+        )
+        return (heights > floor) & (share < math.log(_HEAVY))
+
+    def add(self, centre: np.ndarray, factor: np.ndarray, size: int) -> None:
+        """Draw `size` points from a new component, whose covariance is `factor @ factor.T`."""
+        scale = math.log(size) - Mode(centre, 0.0, factor).log_mass
         self._components.append((centre, np.linalg.inv(factor).T, scale))
         new = centre + self._rng.standard_normal((size, len(centre))) @ factor.T
         runs = self._density.with_noise(new, self._rng)
@@ -84,6 +107,8 @@ def imis(
     First, `starts` optimisations each add a component at a mode. It stops when the paper's rule is
     met (a resample is expected to be 1 - 1/e distinct), the ESS reaches `ess` and Pareto k is low.
 
+    Before it stops, it searches for modes that no component covers, and goes on if it finds any.
+
     With `components="global"`, the default for many parameters, each component is instead fitted to
     all the weighted draws, and there is no optimisation unless `starts` asks for it.
     """
@@ -91,6 +116,7 @@ def imis(
     if components not in ("local", "global"):
         raise unknown("kind of components", components, ["local", "global"])
     local = components == "local"
+    searching = starts != 0 and not density.stochastic
     starts = 3 * (local and not density.stochastic) if starts is None else starts
     if starts and density.stochastic:
         raise InputError("A stochastic model cannot be optimised. Leave `starts` out.")
@@ -98,8 +124,8 @@ def imis(
         initial = min(max(1000 * density.size, 2000), 20_000) if local else 4096
     increment = min(max(100 * density.size, 256), 2048) if increment is None else increment
     goal = ample_ess(draws) if ess is None else ess
-    require_count("initial", initial, density.size + 2)
-    require_count("increment", increment, density.size + 2)
+    require_count("initial", initial, density.size + 2, MOST_DRAWS)
+    require_count("increment", increment, density.size + 2, MOST_DRAWS)
     require_count("starts", starts, 0)
     require_count("ess", goal)
     require_count("max_iterations", max_iterations, 0)
@@ -117,52 +143,67 @@ def imis(
     with progress("IMIS") as bar:
         mixture = _Mixture(density, initial, rng)
         done = finished()
+        slopes, modes = finite_differences(density), list[Mode]()
+
+        def cover(mode: Mode) -> None:
+            modes.append(mode)
+            mixture.add(mode.point, mode.factor, increment)
+
         if starts and not done:
-            _add_modes(mixture, density, starts, increment)
+            for mode in first_modes(density, slopes, separated(density, *mixture.initial, starts)):
+                cover(mode)
             done = finished()
-        for _ in range(max_iterations):
-            if done:
+        for iteration in range(max_iterations + 1):
+            if searching and (done or iteration == min(_SEARCH_BY, max_iterations)):
+                searching, known = False, modes or [_whole(mixture, density)]
+                if search(density, slopes, known, mixture.initial, rng, mixture.covers, cover):
+                    modes[:0] = [] if known is modes else known
+                    done = finished()
+            if done or iteration == max_iterations:
                 break
-            if local:
-                mixture.add(*_around_heaviest(mixture, density.spread, increment), increment)
-            else:
-                mixture.add(*fit_normal(mixture.points, mixture.flattened(), density), increment)
+            component = _around_heaviest if local else _fitted
+            mixture.add(*component(mixture, density, modes, increment), increment)
             done = finished()
     stopped = (
         f"IMIS reached its limit of {max_iterations} iterations before its stopping rule was met. "
         "Raise `max_iterations`, or use NUTS."
-    )
-    return resample(mixture.runs, mixture.log_weights, draws, rng, history, stopped * (not done))
+    ) * (not done)
+    stopped = f"{stopped} {TOO_MANY * (len(modes) >= MOST_MODES)}".strip()
+    return resample(mixture.runs, mixture.log_weights, draws, rng, history, stopped)
 
 
-def _add_modes(mixture: _Mixture, density: Density, starts: int, size: int) -> None:
-    """The optimisation stage: climb from the heaviest draws, away from modes already found."""
-    gradient = finite_differences(density)
-    points, log_weights = mixture.points, mixture.log_weights
-    crowd = len(points) // starts
-    found: list[tuple[np.ndarray, np.ndarray]] = []
+def _whole(mixture: _Mixture, density: Density) -> Mode:
+    """The weighted draws as one mode."""
+    evidence = summarise(mixture.log_weights)["log_evidence"]
+    return as_one(density, mixture.points, evidence, mixture.flattened(np.array(True)))
 
-    def known(point: np.ndarray) -> bool:
-        return any(distance(point, *mode) <= 1 for mode in found)
 
-    for _ in range(starts):
-        if not np.any(log_weights > -np.inf):
-            break
-        mode = climb(gradient, points[log_weights.argmax()], density.spread, 200, known).point
-        if not known(mode):
-            found.append((mode, covariance_at(gradient, mode, density.spread)))
-            mixture.add(*found[-1], size)
-        farther = np.argsort(distance(points, mode, np.diag(density.spread**2)))[crowd:]
-        points, log_weights = points[farther], log_weights[farther]
+def _fitted(
+    mixture: _Mixture, density: Density, modes: Sequence[Mode], size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A normal fitted to the weighted draws; of several modes, to those of the heaviest's."""
+    mine = np.ones(len(mixture.points), bool)
+    if len(modes) > 1:
+        nearest = np.argmin([mode.distance(mixture.points) for mode in modes], axis=0)
+        mine = nearest == nearest[mixture.log_weights.argmax()]
+    centre, covariance = fit_normal(mixture.points, mixture.flattened(mine), density)
+    return centre, np.linalg.cholesky(covariance)
 
 
 def _around_heaviest(
-    mixture: _Mixture, spread: np.ndarray, size: int
+    mixture: _Mixture, density: Density, modes: Sequence[Mode], size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The heaviest point, and the weighted covariance of its nearest neighbours about it."""
+    """The heaviest point, and the weighted covariance of its nearest neighbours about it.
+
+    Nearness is by the prior's spread, except in directions that are far sharper than the widest.
+    """
     weights = softmax(mixture.log_weights)
-    centre = mixture.points[weights.argmax()]
-    offsets = (mixture.points - centre) / spread
+    centre, basis = mixture.points[weights.argmax()], np.diag(density.spread)
+    if modes:
+        factor = min(modes, key=lambda mode: float(mode.distance(centre))).factor
+        directions, sds, _ = np.linalg.svd(factor / density.spread[:, None])
+        basis = basis @ directions * np.minimum(_SHARPER * sds / sds.max(), 1)
+    offsets = (mixture.points - centre) @ np.linalg.inv(basis).T
     count = min(size, len(weights))
     near = np.argpartition(np.einsum("ij,ij->i", offsets, offsets), count - 1)[:count]
     # The heaviest point is at no distance, and its weight would shrink the component to nothing.
@@ -170,4 +211,4 @@ def _around_heaviest(
     shares = weights[near] + 1 / len(weights)
     covariance = (offsets[near].T * shares) @ offsets[near] / shares.sum()
     covariance += np.eye(len(centre)) * (1e-9 * np.trace(covariance) + 1e-30)
-    return centre, covariance * np.outer(spread, spread)
+    return centre, basis @ np.linalg.cholesky(covariance)

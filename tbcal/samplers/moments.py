@@ -12,7 +12,7 @@ def temper(base: np.ndarray, log_likelihood: np.ndarray, ess: float) -> np.ndarr
     """Weights with the likelihood raised to the highest power, up to 1, that keeps `ess`."""
     possible = log_likelihood > -np.inf
     finite = np.where(possible, log_likelihood, 0.0)
-    for power in 0.8 ** np.arange(100):
+    for power in 0.8 ** np.arange(200):
         weights = softmax(np.where(possible, base + power * finite, -np.inf))
         if 1 / np.square(weights).sum() >= ess:
             break
@@ -35,7 +35,7 @@ def fit_normal(
     noise = min(np.sqrt(density.size * np.square(weights).sum()), 0.7)
     values = np.where(
         values < (1 - noise) ** 2,
-        _INFLATION * np.maximum(values, 1e-12),
+        _INFLATION * np.maximum(values, 1e-14),
         np.where(values > (1 + noise) ** 2, values, 1.0),
     )
     covariance = (vectors * values) @ vectors.T * np.outer(density.spread, density.spread)

@@ -37,7 +37,7 @@ def nuts(
     `max_thinning`. Unless `target_accept` is given, a divergence brings smaller steps, and the
     draws begin again.
     """
-    require_count("chains", chains, 2)
+    require_count("chains", chains, 2, 1024)
     require_count("draws", draws, 4 * chains)
     require_count("warmup", warmup, 0)
     require_count("max_tree_depth", max_tree_depth)
@@ -47,10 +47,11 @@ def nuts(
         raise InputError(f"`target_accept` must lie between 0 and 1, not {target_accept}.")
     length = math.ceil(draws / chains)
     rates = (0.85, 0.95, 0.99) if target_accept is None else (target_accept,)
+    attempts: list[np.ndarray] = []
     with progress("NUTS") as bar:
         bar.note("finding the mode")
-        centre, factor, elsewhere = main_mode(density, starts, rng)
-        runner = Chains(density, centre, factor, chains, max_tree_depth, rng)
+        mode, elsewhere = main_mode(density, starts, rng)
+        runner = Chains(density, mode.point, mode.factor, chains, max_tree_depth, rng)
         bar.note("warming up")
         _warm_up(runner, math.ceil(warmup / BLOCK), rates[0])
         for accept in rates:
@@ -58,6 +59,7 @@ def nuts(
             if accept != rates[0]:
                 runner.run(_ROUND, accept)
             trace = _sample(runner, length, max_thinning, accept != rates[-1], bar)
+            attempts.append(trace["diverging"])
             if not trace["diverging"].any():
                 break
     total = trace["lp"].shape[1]
@@ -65,7 +67,9 @@ def nuts(
     thinned: dict[str, Any] = {k: v[:, kept] for k, v in trace.items() if k not in _UNSTORED}
     facts = {
         "transitions": trace["diverging"].size,
-        "divergences": int(trace["diverging"].sum()),
+        "divergences": sum(int(each.sum()) for each in attempts),
+        "discarded_transitions": sum(each.size for each in attempts[:-1]),
+        "discarded_divergences": sum(int(each.sum()) for each in attempts[:-1]),
         "deepest_trees": int((trace["tree_depth"] >= max_tree_depth).sum()),
         "thinning": total / length,
         "target_accept": accept,
@@ -102,7 +106,7 @@ def _sample(
             done += blocks * BLOCK
             bar.advance(blocks * BLOCK)
             if until_divergence and rounds[-1]["diverging"].any():
-                return rounds[-1]
+                return {"diverging": np.hstack([part["diverging"] for part in rounds])}
         trace = {
             name: np.concatenate([part[name] for part in rounds], axis=1)[:, :total]
             for name in rounds[0]

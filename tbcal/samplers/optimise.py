@@ -9,8 +9,9 @@ from scipy import optimize
 from ..compute.parallel import parallel_map
 from ..compute.progress import progress
 from ..errors import require_count
+from .climbing import Peak
 from .density import Density
-from .modes import Peak, best_prior_draws, climb
+from .modes import prior_draws, separated
 from .sample import Sample
 
 
@@ -54,7 +55,7 @@ def lbfgs(
     """A quasi-Newton method on the model's exact gradient."""
     require_count("max_iterations", max_iterations)
     gradient = partial(density.value_and_gradient, jacobian=False)
-    search = partial(climb, gradient, spread=density.spread, iterations=max_iterations)
+    search = partial(_lbfgs, gradient, spread=density.spread, iterations=max_iterations)
     return _best("L-BFGS", search, density, starts, rng)
 
 
@@ -68,7 +69,9 @@ def _best(
     require_count("starts", starts)
     peaks = []
     with progress(name, starts) as bar:
-        for peak in parallel_map(search, list(best_prior_draws(density, starts, rng))):
+        for peak in parallel_map(
+            search, list(separated(density, *prior_draws(density, starts, rng), starts))
+        ):
             peaks.append(peak)
             bar.advance()
     best = max(peaks, key=lambda peak: peak.height)
@@ -79,3 +82,31 @@ def _best(
     facts = {"log_density": best.height, "starts": len(peaks), "starts_agreeing": len(level)}
     history = [{"log_density": peak.height, "converged": float(peak.converged)} for peak in peaks]
     return Sample(best.point[None, None], facts, history, stopped=stopped)
+
+
+def _lbfgs(
+    gradient: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    start: np.ndarray,
+    spread: np.ndarray,
+    iterations: int,
+) -> Peak:
+    """Maximise by SciPy's L-BFGS, backing away from points where the model fails."""
+    first, _ = gradient(start)
+    best = Peak(start, first, False)
+
+    def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        height, slope = gradient(scaled * spread)
+        if not (np.isfinite(height) and np.all(np.isfinite(slope))):
+            return -first + 1.0, np.zeros_like(scaled)  # the line search cannot take infinity
+        if height > best.height:
+            best = Peak(scaled * spread, height, False)
+        return -height, -slope * spread
+
+    options = {"maxiter": iterations, "ftol": 1e-12, "gtol": 1e-5, "maxls": 40}
+    result = optimize.minimize(
+        objective, start / spread, jac=True, method="L-BFGS-B", options=options
+    )
+    # Near a peak, rounding can end the line search before the formal test is met.
+    level = result.status == 2 and np.abs(result.jac).max() < 1e-2
+    return Peak(best.point, best.height, bool((result.success and result.fun <= -first) or level))

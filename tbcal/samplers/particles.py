@@ -65,19 +65,19 @@ def _filter(posterior: Posterior, free: dict[str, Any], key: jax.Array, particle
     seeding, choosing = jax.random.split(key)
     assert isinstance(steps, Steps)
     params, count = parameters(free, posterior.fixed), len(steps.times)
-    scales, fresh = seen.scales(params), _seeds(seeding, (particles, count + 1))
+    fresh = _seeds(seeding, (particles, count + 1))
     sizes = jnp.append(_allot(seen, count, particles), 1)
 
     def stage(carry: Any, number: jax.Array) -> tuple[Any, Any]:
         states, paths = carry
         time = jnp.asarray(steps.times)[number]
-        now = (seen.position % count == number) & (seen.family >= 0)
+        now = (seen.position % count == number) & seen.informed
 
         def particle(i: jax.Array, done: Any) -> Any:
             state, key = jax.tree.map(lambda x: x[i], states), key_from(fresh[i, number + 1])
             state, outputs = steps.advance(state, time, params, key)
             predicted = jnp.stack([outputs[name] for name in seen.outputs])[seen.position // count]
-            terms = seen.log_likelihoods(predicted, scales)
+            terms = seen.log_likelihoods(predicted, seen.scales(params, predicted))
             found = jnp.where(now, jnp.where(jnp.isfinite(predicted), terms, jnp.nan), 0.0).sum()
             return jax.tree.map(lambda all_, one: all_.at[i].set(one), done, (state, found))
 

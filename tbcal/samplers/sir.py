@@ -1,10 +1,16 @@
 """Sampling importance resampling: draw from the prior, weight by the likelihood, resample."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
+from scipy.special import expit, logsumexp
 
 from ..compute.progress import progress
 from ..errors import require_count, unknown
+from .climbing import finite_differences
 from .density import Density
+from .modes import as_one, first_modes, search, separated
 from .sample import Sample
 from .weights import NEGLIGIBLE, ample_ess, is_ample, require_any, resample, summarise
 
@@ -34,7 +40,7 @@ def sir(
     budget = max_runs if samples is None else samples
     require_count("ess", goal)
     require_count("feasible", 1 if feasible is None else feasible)
-    require_count("max_runs" if samples is None else "samples", budget)
+    require_count("max_runs" if samples is None else "samples", budget, most=10**9)
     every = kept = np.empty(0)
     points = density.with_noise(np.empty((1, density.size)), rng)[:0]
     history: list[dict[str, float]] = []
@@ -44,12 +50,14 @@ def sir(
             is_ample(history[-1], goal) if feasible is None else history[-1]["feasible"] >= feasible
         )
 
+    first: Any = None
     size = samples or _FIRST_ROUND
     with progress("SIR") as bar:
         while size := min(size, _LARGEST_ROUND, budget - len(every)):
             bar.expect(size)
             new = density.draw_prior(size, rng, design == "latin")
-            _, likelihoods = density.evaluate(new, bar.advance)
+            priors, likelihoods = density.evaluate(new, bar.advance)
+            first = first or (new, priors + likelihoods)
             every = np.concatenate([every, likelihoods])
             points, kept = np.vstack([points, new]), np.concatenate([kept, likelihoods])
             keep = kept > every.max() - NEGLIGIBLE
@@ -74,4 +82,30 @@ def sir(
             f"SIR spent its budget of {budget:,} model runs before its stopping rule was met. "
             "Raise `max_runs`, or use IMIS or NUTS."
         )
-    return resample(points, kept, draws, rng, history, stopped)
+    sample = resample(points, kept, draws, rng, history, stopped)
+    if stopped or samples or feasible or density.stochastic or density.pure.space.discrete:
+        return sample
+    return replace(sample, stopped=_spikes(density, sample, first, float(logsumexp(every)), rng))
+
+
+def _spikes(
+    density: Density,
+    sample: Sample,
+    prior: tuple[np.ndarray, np.ndarray],
+    total: float,
+    rng: np.random.Generator,
+) -> str:
+    """A sentence, if there is mass in modes so narrow that the draws may have missed them."""
+    slopes, evidence = finite_differences(density), sample.facts["log_evidence"]
+    modes = first_modes(density, slopes, separated(density, *prior, 3))
+    modes = modes or [as_one(density, sample.points[0], evidence)]
+    modes += search(density, slopes, modes, prior, rng)
+    likelihoods = density.evaluate(np.array([modes[0].point, *(m.point for m in modes)]))[1][1:]
+    # A mode is too narrow if one draw at its peak would have a twentieth of all the weight.
+    masses = [m.log_mass for m, top in zip(modes, likelihoods, strict=True) if top > total - 3]
+    if not masses or (share := expit(logsumexp(masses) - evidence)) < 0.01:
+        return ""
+    return (
+        f"The posterior has a mode too narrow for draws from the prior to find, with roughly "
+        f"{share:.0%} of its mass. Use IMIS."
+    )

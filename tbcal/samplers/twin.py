@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ..compute.progress import progress
-from ..errors import InputError, require_count
+from ..errors import MOST_DRAWS, InputError, require_count
 from .density import Density
 from .sample import Sample
 from .tempering import Tempered
@@ -41,8 +41,8 @@ def twin(
     """
     goal = ample_ess(draws) if ess is None else ess
     for name, value in (("particles", particles), ("ess", goal), ("max_filters", max_filters)):
-        require_count(name, value)
-    require_count("population", population, 2 * density.size + 2)
+        require_count(name, value, most=MOST_DRAWS)
+    require_count("population", population, 2 * density.size + 2, MOST_DRAWS)
     if not 0 < power <= 1:
         raise InputError(f"`power` must be above 0 and at most 1, not {power}.")
     runs, ratios = [], np.empty(0)
@@ -74,12 +74,12 @@ def twin(
             f"The sampler ran its limit of {max_filters:,} filters before its stopping rule was "
             "met. Raise `max_filters` or `particles`."
         )
-    elif memory > 2 * _INDEPENDENT:
-        stopped = (
-            f"The twin's proposals still correlated by {memory:.2f} after {_MOST_MOVES} moves, so "
+    if memory > 2 * _INDEPENDENT:
+        stopped += (
+            f" The twin's proposals still correlated by {memory:.2f} after {_MOST_MOVES} moves, so "
             "the ESS is overstated. Lower `power`, or use sir."
         )
-    return resample(np.vstack(runs), ratios, draws, rng, history, stopped)
+    return resample(np.vstack(runs), ratios, draws, rng, history, stopped.strip())
 
 
 def _facts(ratios: np.ndarray, proposal: Tempered) -> dict[str, float]:

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 from scipy.special import logsumexp
 
+from ..dynamics.failure import told
 from ..errors import CalibrationError
 from .density import Density
 from .sample import MAX_PARETO_K, Sample
@@ -59,14 +60,16 @@ def require_any(density: Density, log_likelihoods: np.ndarray) -> None:
     """Stop, with the reason, if no draw from the prior has any likelihood."""
     if np.any(log_likelihoods > -np.inf):
         return
+    why = told(density.reasons)
     if density.failures == density.runs:
         raise CalibrationError(
-            f"All {density.runs:,} model runs failed (they gave NaN or infinity). Try one with "
-            "`problem.simulate`; an ODE may need a smaller `step` or a larger `max_steps`."
+            f"All {density.runs:,} model runs failed (they gave NaN or infinity). "
+            f"{why or 'Try one with `problem.simulate`.'}"
         )
     raise CalibrationError(
         f"None of {density.runs:,} draws from the prior has any likelihood ({density.failures:,} "
-        "failed). A range may be out of reach, or an output zero where its target is not."
+        "failed). A range may be out of reach, or an output zero or negative where its target is "
+        f"not. {why}".strip()
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Literal, Var
 
 from .. import __version__
 
@@ -20,7 +21,7 @@ def digest(tree: Any) -> str:
     for path, leaf in jax.tree.leaves_with_path(tree):
         array = np.ascontiguousarray(memoryview(leaf) if isinstance(leaf, bytes) else leaf)
         summary.update(f"{jax.tree_util.keystr(path)}{array.dtype}{array.shape}".encode())
-        summary.update(array.data)
+        summary.update(repr(array.tolist()).encode() if array.dtype == object else array.tobytes())
     return summary.hexdigest()
 
 
@@ -38,3 +39,36 @@ def code() -> dict[str, str]:
     files = {*here.rglob("*.py"), *Path(studies.origin).parent.rglob("*.py")}
     texts = sorted(path.read_bytes().replace(b"\r\n", b"\n") for path in files)
     return versions() | {"tbcal's source": digest(b"".join(texts))[:12]}
+
+
+def traced_digest(traced: Any) -> str:
+    """Of a traced function: its operations and its constants, at every depth."""
+    summary = hashlib.blake2b(digest_size=16)
+
+    def add(value: Any, numbers: dict[Any, int]) -> None:
+        if hasattr(value, "jaxpr") and hasattr(value, "consts"):
+            add(list(value.consts), numbers)
+            value = value.jaxpr
+        if hasattr(value, "eqns"):
+            numbers = {}
+            add(list(value.constvars), numbers)
+            add(list(value.invars) * (value is not traced.jaxpr), numbers)  # unused ones aside
+            for step in value.eqns:
+                parts = [step.primitive.name, *step.invars, *step.outvars]
+                add([*parts, *(v for _, v in sorted(step.params.items()))], numbers)
+            add(list(value.outvars), numbers)
+        elif isinstance(value, list | tuple):
+            for each in value:
+                add(each, numbers)
+        elif isinstance(value, Var):
+            summary.update(f"{numbers.setdefault(value, len(numbers))}{value.aval}".encode())
+        elif isinstance(value, Literal):
+            add(np.asarray(value.val), numbers)
+        elif isinstance(value, str | int | float | np.dtype):
+            summary.update(repr(value).encode())
+        elif hasattr(value, "dtype") and not isinstance(value, jax.core.Tracer | type):
+            is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+            summary.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+
+    add(traced, {})
+    return summary.hexdigest()

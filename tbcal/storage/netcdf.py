@@ -26,10 +26,10 @@ def read_tree(path: PathLike) -> xr.DataTree:
             tree = opened.load()
     except PermissionError:
         raise
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
+    except (OSError, ValueError, KeyError, RuntimeError, TypeError, IndexError) as error:
         raise InputError(
             f"{path} cannot be read: it is truncated, damaged, or not a saved fit. "
-            "Copy it again, or repeat the run."
+            "Copy it again, or repeat the run: a run into its own folder makes it afresh."
         ) from error
     version = tree.attrs.get(VERSION_KEY)
     if version is not None and version > FORMAT_VERSION:

@@ -1,8 +1,11 @@
 """The folder that a run writes, and reading it back."""
 
+import hashlib
 import json
-from collections.abc import Mapping
+import logging
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +15,8 @@ from ..errors import InputError
 from ..fits.fit import Fit, load
 from ..report.exhibit import Exhibit, is_table
 from ..storage.files import PathLike, as_csv, file_stem, read_csv, write_text
-from ..storage.resume import fit_path, way_on
-from .results import diagnostics_table
+from ..storage.resume import fit_path, started_by, way_on
+from .results import KEY_COLUMNS, diagnostics_table
 
 MANIFEST = "run.json"
 REPORT = "report.html"
@@ -42,17 +45,19 @@ class Saved:
         """
         tables = {"results": self.results, "comparison": self.comparison}
         tables["diagnostics"] = diagnostics_table(self.places, self.method)
-        for name, table in tables.items():
-            write_text(self.folder / f"{name}.csv", as_csv(table), overwrite=True)
+        texts = {self.folder / f"{name}.csv": as_csv(table) for name, table in tables.items()}
         listed = []
         for exhibit in self.exhibits:
             entry = vars(exhibit) | {"content": "table" if is_table(exhibit.content) else "figure"}
             text = as_csv(exhibit.content) if is_table(exhibit.content) else exhibit.content
-            write_text(_exhibit_path(self.folder, entry), text, overwrite=True)
+            texts[_exhibit_path(self.folder, entry)] = text
             listed.append(entry)
+        for path, text in texts.items():
+            write_text(path, text, overwrite=True)
         manifest = {
             "exhibits": listed,
             "format": FORMAT_VERSION,
+            "digests": {path.relative_to(self.folder).as_posix(): _digest(path) for path in texts},
             **{name: getattr(self, name) for name in ("title", "command", "method", "notes")},
             "stages": list(self.stages),
             "places": list(self.places),
@@ -61,31 +66,93 @@ class Saved:
         write_text(self.folder / MANIFEST, json.dumps(manifest, indent=1, ensure_ascii=False))
 
 
+class Damaged(InputError):
+    """A file of a finished run is missing, or cannot be read. Repeating the run makes it again."""
+
+    def __init__(self, folder: Path, path: Path) -> None:
+        command = started_by(folder) or "the run"
+        super().__init__(
+            f"{path} is {'damaged' if path.exists() else 'missing'}. To make it again, repeat "
+            f"`{command}` with {folder} as `out` (--out)."
+        )
+        self.path = path
+
+
 def read_folder(path: PathLike) -> Saved:
-    """Open a finished run."""
+    """Open a finished run. Any table that was changed since gets a note."""
     folder = Path(path)
     if not (folder / MANIFEST).is_file():
         raise InputError(
             f"{folder} holds no finished run: it has no {MANIFEST}. {way_on(folder)}".strip()
         )
-    try:
-        manifest: dict[str, Any] = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
-        if manifest["format"] > FORMAT_VERSION:
-            raise InputError(f"{folder} was written by a newer tbcal. Upgrade tbcal.")
-        described = {name: manifest[name] for name in ("title", "command", "method", "notes")}
-        stages, places, failures = (manifest[name] for name in ("stages", "places", "failures"))
-        exhibits = [_read_exhibit(folder, entry) for entry in manifest["exhibits"]]
-    except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
-        raise InputError(f"{folder / MANIFEST} is damaged.") from None
-    return Saved(
+
+    def read(path: Path, reader: Callable[[Path], Any]) -> Any:
+        try:
+            return reader(path)
+        except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError) as error:
+            if "newer" in str(error):
+                raise
+            raise Damaged(folder, path) from error
+
+    manifest = read(folder / MANIFEST, _read_manifest)
+    described = {name: manifest[name] for name in ("title", "command", "method", "notes")}
+    failures = manifest["failures"]
+    run = Saved(
         folder,
-        stages={name: load(fit_path(folder, name, "stages")) for name in stages},
-        places={place: failures.get(place) or load(fit_path(folder, place)) for place in places},
-        results=read_csv(folder / "results.csv"),
-        comparison=read_csv(folder / "comparison.csv"),
-        exhibits=exhibits,
+        stages={name: read(fit_path(folder, name, "stages"), load) for name in manifest["stages"]},
+        places={p: failures.get(p) or read(fit_path(folder, p), load) for p in manifest["places"]},
+        results=read(folder / "results.csv", _read_figures),
+        comparison=read(folder / "comparison.csv", _read_figures),
+        exhibits=[
+            read(_exhibit_path(folder, e), partial(_read_exhibit, e)) for e in manifest["exhibits"]
+        ],
         **described,
     )
+    for path in edited(folder):
+        if not path.exists():
+            raise Damaged(folder, path)
+        note = (
+            f"{path.relative_to(folder)} was edited or cut short after the run wrote it. To have "
+            "the run's own again, move it away and repeat the command with --out."
+        )
+        run.notes.insert(0, note)
+        logging.getLogger("tbcal").warning("%s: %s", folder, note)
+    return run
+
+
+def edited(folder: Path) -> list[Path]:
+    """The tables and figures of a finished run that are no longer as it wrote them."""
+    try:
+        digests = _read_manifest(folder / MANIFEST).get("digests", {})
+    except (ValueError, KeyError, TypeError, AttributeError):
+        return []
+    paths = {folder / name: digest for name, digest in digests.items()}
+    inside = [path for path in paths if path.resolve().is_relative_to(folder.resolve())]
+    return [path for path in inside if not path.is_file() or _digest(path) != paths[path]]
+
+
+def _read_manifest(path: Path) -> dict[str, Any]:
+    manifest = json.loads(path.read_text(encoding="utf-8"))
+    if manifest["format"] > FORMAT_VERSION:
+        raise InputError(f"{path.parent} was written by a newer tbcal. Upgrade tbcal.")
+    texts = [manifest[name] for name in ("title", "command", "method")]
+    texts += manifest["notes"] + manifest["stages"] + manifest["places"]
+    texts += [*manifest["failures"].values(), *manifest.get("digests", {}).values()]
+    texts += [e[k] for e in manifest["exhibits"] for k in ("name", "heading", "caption", "content")]
+    if not all(isinstance(text, str) for text in texts):
+        raise TypeError(path)
+    return manifest
+
+
+def _read_figures(path: Path) -> pd.DataFrame:
+    table = read_csv(path)
+    if table[KEY_COLUMNS].isna().all(axis=1).any():
+        raise ValueError(path)
+    return table.astype(dict.fromkeys(("mean", "lower", "upper"), float))
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()[:16]
 
 
 def _exhibit_path(folder: Path, entry: Mapping[str, Any]) -> Path:
@@ -93,7 +160,8 @@ def _exhibit_path(folder: Path, entry: Mapping[str, Any]) -> Path:
     return folder / kind / f"{file_stem(entry['name'])}.{suffix}"
 
 
-def _read_exhibit(folder: Path, entry: Mapping[str, Any]) -> Exhibit:
-    path = _exhibit_path(folder, entry)
+def _read_exhibit(entry: Mapping[str, Any], path: Path) -> Exhibit:
     content = read_csv(path) if entry["content"] == "table" else path.read_text(encoding="utf-8")
+    if isinstance(content, str) and "</svg>" not in content:
+        raise ValueError(path)
     return Exhibit(entry["name"], entry["heading"], entry["caption"], content)

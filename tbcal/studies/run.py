@@ -1,18 +1,24 @@
 """Run a study into a folder, or resume the run that is there."""
 
 import itertools
+import os
 import re
 import shlex
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
-from ..errors import InputError
+from ..calibration.origin import value_digest
+from ..compute.reach import Reach, code_digest
+from ..errors import MOST_DRAWS, InputError, require_count
 from ..posterior.problem import Problem
 from ..readers.boundaries import read_boundaries
 from ..storage.files import PathLike
+from ..storage.fingerprint import digest
 from ..storage.resume import opened, require_usable, started_by
-from .folder import REPORT, Saved
+from .folder import MANIFEST, REPORT, Saved
 from .stages import Plan, settings, stages
 from .study import EXTRAS, Request, Study, study_name
 
@@ -22,6 +28,8 @@ def set_up(study: Study, request: Request) -> tuple[Problem, Request]:
     for name in EXTRAS:
         if getattr(request, name) not in (None, False, "", ()) and name not in study.extras:
             raise InputError(f"This study does not take --{name}.")
+    if request.draws is not None:
+        require_count("draws", request.draws, most=MOST_DRAWS)
     everywhere = any(place.casefold() == "all" for place in request.places)
     request = replace(
         request,
@@ -35,6 +43,8 @@ def set_up(study: Study, request: Request) -> tuple[Problem, Request]:
     request = replace(request, method=settings(study, request, problem, request.method).method)
     if request.places:
         problem = problem.at(*(study.place(name, request) for name in request.places))
+    if "all" in problem.places and len(problem.places) > 1:
+        raise InputError("A place cannot be called 'all', which is the total's name. Rename it.")
     return problem, request
 
 
@@ -58,11 +68,47 @@ def run_study(
         read_boundaries(geojson, problem.places)
     command = _command(study, request)
     with opened(_default_folder(study, command) if out is None else out, command) as ledger:
+        ledger.agree("run", _origin(study, request), (ledger.folder / MANIFEST).exists())
         plan = Plan(study, request, ledger, geojson)
         done: Any = problem
         for stage in stages(joint):
             done = stage(plan, done)
     return done
+
+
+def _origin(study: Study, request: Request) -> dict[str, dict[str, Any]]:
+    """What decides a run's analysis, besides its fits: the request, its files and the study."""
+    named = [
+        request.targets,
+        request.priors,
+        request.unaids,
+        *request.who,
+        *request.values.values(),
+    ]
+    files = {name: Path(name) for name in named if isinstance(name, str) and os.path.isfile(name)}
+    return {
+        "settings": {name: _plain(value) for name, value in vars(request).items() if value},
+        "study": {
+            "its code": _source(type(study)),
+            **{
+                name: digest(path.read_bytes())
+                for name, path in (study.tables() | files).items()
+                if path.is_file()
+            },
+        },
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _plain(each) for name, each in value.items()}
+    return value if isinstance(value, str | int | float) else value_digest(value)
+
+
+def _source(kind: type) -> str:
+    """Of the functions that a study can reach, and the plain constants that they name."""
+    functions = [each for each, _ in Reach([kind]).digests if isinstance(each, FunctionType)]
+    return digest(sorted(map(code_digest, functions)))
 
 
 def _default_folder(study: Study, command: str) -> Path:

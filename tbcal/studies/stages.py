@@ -1,24 +1,26 @@
 """The stages of a study's run. Each takes what the one before it gave."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..calibration.batch import fit_places, reason
+from ..calibration.batch import fit_places, reason, saved_fit
 from ..calibration.joint import JOINT, Joint
 from ..calibration.methods import Settings, checked
 from ..compute.progress import progress
-from ..errors import CalibrationError
+from ..errors import CalibrationError, gathered_warnings
 from ..fits.fit import Fit
 from ..posterior.problem import Problem
 from ..report.exhibit import Exhibit, flat, is_table
 from ..storage.files import PathLike, write_text
-from ..storage.resume import Ledger
-from .folder import MANIFEST, REPORT, Saved, read_folder
+from ..storage.resume import Ledger, set_aside
+from .folder import MANIFEST, REPORT, Damaged, Saved, edited, read_folder
 from .results import comparison_table, results_table
 from .study import Analysis, Request, Study
+
+POOLED = {"settings": {"pooled": True}}  # the origin of fits that are parts of a joint one
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def fit(plan: Plan, work: Work, kind: str = "fits") -> Work:
     chosen = settings(plan.study, plan.request, work.problem, plan.request.method)
     places = fit_places(work.problem, chosen, plan.ledger, kind)
     for name, stage in work.stages.items():  # only now is the folder known to be this run's
-        plan.ledger.keep("stages", name, stage.save)
+        _keep(plan.ledger, "stages", name, stage)
     return replace(work, places=places)
 
 
@@ -71,9 +73,10 @@ def pool(joint: Joint, plan: Plan, work: Work) -> Work:
     whole = fit_places(joint, chosen, plan.ledger, "stages")[JOINT]
     if isinstance(whole, Exception):
         raise CalibrationError(f"The joint fit failed. {reason(whole)}") from whole
+    plan.ledger.agree("fits", POOLED, plan.ledger.holds("fits"))
     parts = joint.split(whole)
     for place, part in parts.items():
-        plan.ledger.keep("fits", place, part.save)
+        _keep(plan.ledger, "fits", place, part)
     notes, exhibits = pooling_exhibits(joint.differences(whole), parts, _fitted(work))
     return Work(joint.problem, {**work.stages, JOINT: whole}, parts, tuple(notes), tuple(exhibits))
 
@@ -81,9 +84,12 @@ def pool(joint: Joint, plan: Plan, work: Work) -> Work:
 def conclude(plan: Plan, work: Work) -> Saved:
     """The study's analysis, written to the folder, unless that already has it."""
     folder, fits = plan.ledger.folder, _fitted(work)
-    if (folder / MANIFEST).exists() and not plan.ledger.grown:
-        return read_folder(folder)
-    found = plan.study.analyse(work.problem, fits, plan.request) if fits else Analysis(results={})
+    if (earlier := _finished(plan.ledger, work)) is not None:
+        return earlier
+    with gathered_warnings() as cautions:
+        found = (
+            plan.study.analyse(work.problem, fits, plan.request) if fits else Analysis(results={})
+        )
     results = results_table(found.results)
     run = Saved(
         folder,
@@ -96,7 +102,7 @@ def conclude(plan: Plan, work: Work) -> Saved:
         },
         results=results,
         comparison=comparison_table(results, found.published),
-        notes=[*work.notes, *found.notes],
+        notes=[*(f"Warning: {text}" for text in _new(cautions, fits)), *work.notes, *found.notes],
         exhibits=[_drawn(exhibit) for exhibit in (*work.exhibits, *found.exhibits)],
     )
     for name in (MANIFEST, REPORT):  # of a run in which places had failed
@@ -105,9 +111,34 @@ def conclude(plan: Plan, work: Work) -> Saved:
     return run
 
 
+def _finished(ledger: Ledger, work: Work) -> Saved | None:
+    """The run as it was written, if it is whole and has the same fits. Edited files are kept."""
+    if not (ledger.folder / MANIFEST).exists():
+        return None
+    try:
+        run = read_folder(ledger.folder)
+        fitted = {place for place, each in run.places.items() if isinstance(each, Fit)}
+        if fitted == _fitted(work).keys() and not ledger.grown:
+            return run
+    except Damaged as error:
+        spoiled = [error.path]
+    else:
+        spoiled = []
+    for path in filter(Path.exists, dict.fromkeys([*edited(ledger.folder), *spoiled])):
+        set_aside(path)
+    return None
+
+
+def _new(cautions: Iterable[str], fits: Mapping[str, Fit]) -> list[str]:
+    """Warnings about scenarios, less those that the fits have given already."""
+    said = {text for fit in fits.values() for text in fit.warnings}
+    return list({t.partition(", near time")[0]: t for t in cautions if t not in said}.values())
+
+
 def report(plan: Plan, run: Saved) -> Saved:
     """The page."""
-    if plan.geojson is not None or not (run.folder / REPORT).exists():
+    page = (run.folder / REPORT).read_bytes() if (run.folder / REPORT).exists() else b""
+    if plan.geojson is not None or not page.rstrip().endswith(b"</html>"):
         write_report(run, plan.geojson)
     return run
 
@@ -127,6 +158,11 @@ def settings(study: Study, request: Request, problem: Problem, method: str) -> S
     own = request.options if request.pooled == isinstance(problem, Joint) else {}
     options = {**study.options.get(name, {}), **own}
     return checked(problem, name, request.draws or 0, request.seed, options)
+
+
+def _keep(ledger: Ledger, kind: str, name: str, fit: Fit) -> None:
+    if saved_fit(ledger, kind, name, fit.place) is None:
+        ledger.keep(kind, name, fit.save)
 
 
 def _fitted(work: Work) -> dict[str, Fit]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 
 @cache
-def _read(path: Path) -> pd.DataFrame:
+def _read(path: Path, edited: int) -> pd.DataFrame:
     return pd.read_csv(path, keep_default_na=False, na_values=[""])  # NA is Namibia
 
 
@@ -22,4 +22,5 @@ class Tables:
         return self._folder / name
 
     def __getitem__(self, name: str) -> pd.DataFrame:
-        return _read(self / f"{name}.csv").copy()
+        path = self / f"{name}.csv"
+        return _read(path, path.stat().st_mtime_ns).copy()

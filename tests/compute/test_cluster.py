@@ -2,10 +2,14 @@
 
 import importlib
 import logging
+import os
 import sys
 import threading
 
 import cases
+import distributed
+import jax
+import numpy as np
 import numpyro.distributions as dist
 import psutil
 import pytest
@@ -109,3 +113,56 @@ def test_workers_with_other_code_or_no_gpu_are_refused(client, monkeypatch):
         tbcal.computing(scheduler=address),
     ):
         pass
+
+
+def test_the_client_keeps_to_its_cpu_and_no_process_reserves_a_gpu(client):
+    assert set(client.run(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE").values()) == {"false"}
+    with tbcal.computing(scheduler=client.scheduler.address):
+        assert jax.config.jax_default_device.platform == "cpu"
+
+
+def test_an_edited_model_is_sent_again(client):
+    factor = [1.0]
+    model = tbcal.Model(lambda p: {"y": factor[0] * p["x"]})
+    with tbcal.computing(scheduler=client.scheduler.address):
+        for factor[0] in (1.0, 2.0):
+            assert (model.run({"x": np.ones(200)})["y"] == factor[0]).all()
+
+
+@pytest.fixture
+def tls(tmp_path):
+    made = distributed.Security.temporary()
+    files = {
+        "tls_ca_file": made.tls_ca_file,
+        "tls_cert": made.tls_client_cert,
+        "tls_key": made.tls_client_key,
+    }
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    return {name: tmp_path / name for name in files}
+
+
+def test_a_cluster_over_tls_serves_only_those_with_its_certificate(tls, problem, tmp_path):
+    here = tbcal.calibrate_places(problem.at("P0", "P1"))
+    with tbcal.computing(workers=1, security=tls):
+        address = parallel.remote.get()._client.scheduler.address
+        there = tbcal.calibrate_places(problem.at("P0", "P1"), out=tmp_path / "out")
+        stranger = distributed.Security.temporary()
+        with (
+            pytest.raises(tbcal.InputError, match="TLS files"),
+            tbcal.computing(scheduler=address, security=stranger),
+        ):
+            pass
+    assert address.startswith("tls://127.0.0.1:")
+    assert there["P1"].draws.equals(here["P1"].draws)
+
+
+def test_tls_settings_that_would_not_protect_anything_are_refused(tls):
+    for settings, message in (
+        ({"scheduler": "tcp://127.0.0.1:1", "security": tls}, "begins with tls://"),
+        ({"workers": 1, "security": {"tls_cert": tls["tls_cert"]}}, "needs each of"),
+        ({"workers": 1, "security": tls | {"tls_key": "absent.pem"}}, "no file absent.pem"),
+        ({"security": tls}, "for a cluster"),
+    ):
+        with pytest.raises(tbcal.InputError, match=message), tbcal.computing(**settings):
+            pass

@@ -1,16 +1,18 @@
+import functools
 import os
 import pickle
 import subprocess
 import sys
 
 import cases
+import equinox
 import jax
 import numpy as np
 import pytest
 from compute import simulators
 
 import tbcal
-from tbcal.compute import devices
+from tbcal.compute import chunks, devices
 from tbcal.compute.parallel import Job, cores
 from tbcal.compute.parcel import pack
 
@@ -66,3 +68,22 @@ def test_what_cannot_be_had_is_an_error(settings, message):
         pytest.skip("this machine has one")
     with pytest.raises(tbcal.InputError, match=message), tbcal.computing(**settings):
         pass
+
+
+@pytest.mark.parametrize(("checked", "most_calls"), [(True, 50), (False, 1)])
+def test_one_bad_draw_or_an_idle_nan_does_not_send_a_batch_to_run_singly(
+    checked, most_calls, monkeypatch
+):
+    def run(_, x):
+        return (
+            {"y": equinox.error_if(x, x == 777, "bad")} if checked else {"y": x, "idle": x * np.nan}
+        )
+
+    calls, real = [], chunks.sharded
+    counted = functools.wraps(real)(lambda *given: calls.append(1) or real(*given))
+    counted.trace = real.trace
+    monkeypatch.setattr(chunks, "sharded", counted)
+    rows = np.arange(4096.0)
+    found = chunks.run_chunks(Job(run, ()), rows, 4096)["y"]
+    np.testing.assert_array_equal(found, np.where(checked & (rows == 777), np.nan, rows))
+    assert len(calls) <= most_calls

@@ -102,3 +102,57 @@ def test_the_value_of_information_matches_closed_forms():
     assert study(x["a"] * x["b"] + x["c"]).evppi(x[["a", "b"]], 1) == pytest.approx(
         1 / np.pi, abs=0.02
     )
+
+
+def gaining(gain):
+    gain = pd.Series(gain)
+    return CostEffectiveness(
+        pd.DataFrame({"no": 0 * gain, "yes": 0}), pd.DataFrame({"no": 0, "yes": gain})
+    )
+
+
+def test_evppi_matches_rows_by_label_or_refuses():
+    x = pd.Series(np.random.default_rng(0).normal(size=1000), [f"draw {i}" for i in range(1000)])
+    cea = gaining(x[x < 2])  # some draws were dropped
+    assert (
+        cea.evppi(x[::-1], 1)
+        == cea.evppi(x[x < 2].to_numpy(), 1)
+        == pytest.approx(cea.evpi(1), abs=0.002)
+    )
+    with pytest.raises(tbcal.InputError, match="not labelled as the draws"):
+        cea.evppi(x[x < 2].sort_values().reset_index(drop=True), 1)
+    shares = tbcal.decision.squared_correlations(x.to_frame("x"), x.sort_values())
+    assert shares["x"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("distinct", "inputs"), [(150, 3), (2000, 40)])
+def test_evppi_of_noise_is_nothing_for_repeated_draws_and_for_many_inputs(distinct, inputs):
+    found = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        draws = pd.DataFrame(rng.normal(size=(distinct, inputs + 1))).iloc[
+            rng.integers(distinct, size=2000)
+        ]
+        draws = (
+            draws.reset_index(drop=True)
+            if distinct < 2000
+            else pd.DataFrame(rng.normal(size=draws.shape))
+        )
+        found.append(gaining(draws.pop(0)).evppi(draws, 1))
+    assert np.mean(found) < 0.02  # the EVPI is 0.4
+
+
+def test_evppi_finds_two_inputs_among_forty():
+    x = pd.DataFrame(np.random.default_rng(3).normal(size=(3000, 41)))
+    value = gaining(x.pop(40) + 0.6 * x[0] + 0.8 * x[1]).evppi(x, 1)
+    assert value == pytest.approx(stats.norm.pdf(0), abs=2.5 * value.standard_error)
+
+
+@pytest.mark.parametrize("copies", [1, 5])
+def test_evppis_standard_error_is_its_spread_over_samples(copies):
+    found = []
+    for seed in range(40):
+        x = np.random.default_rng(seed).normal(size=(300, 2)).repeat(copies, axis=0)
+        found.append(gaining(0.4 + x.sum(axis=1)).evppi(x[:, 0], [1]))
+    stated = np.mean([each.attrs["standard_error"] for each in found])
+    assert stated == pytest.approx(np.std(found), rel=0.3)

@@ -23,8 +23,11 @@ def test_one_compilation_serves_all_places(method, caplog):
     problem = tbcal.Problem(model, {"x": dist.Normal(0, 5)}, targets, places=places)
     tbcal.calibrate(problem.at("A"), method)
     before = len(traces)
-    with jax.log_compiles():
+    jax.config.update("jax_log_compiles", True)  # in every thread
+    try:
         tbcal.calibrate(problem.at("c"), method)
+    finally:
+        jax.config.update("jax_log_compiles", False)
     fits = tbcal.calibrate_places(problem, method)
     assert len(traces) == before
     assert "XLA compilation" not in caplog.text

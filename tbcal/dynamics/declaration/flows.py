@@ -46,6 +46,12 @@ class Route:
     rate: Any
     names: tuple[str, ...]
 
+    @property
+    def words(self) -> str:
+        """The flow as a message names it."""
+        named = f" ({self.names[0]})" if self.names else ""
+        return f"from {self.source or 'outside'} to {self.target or 'outside'}{named}"
+
 
 def resolve(
     flows: Iterable[Flow], layout: Layout, people: Mapping[str, Any] | None = None

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...errors import InputError, unknown
+from ..habits import refuse_dates
 from .layout import Layout, Population
 from .tally import Tally
 
@@ -46,10 +47,12 @@ class Run:
 
     def at(self, times: float | Sequence[float] | np.ndarray) -> "Run":
         """The same run read at other times. At a single time, its totals are scalars."""
+        refuse_dates(times, "The times at which a run is read")
         return replace(self, times=np.asarray(times, float))
 
     def later(self, delay: float) -> "Run":
         """The same run read `delay` after each time: `run.later(0.5)` is mid-year."""
+        refuse_dates(delay, "Periods")
         return self.at(self.times + delay)
 
     @property

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...errors import InputError, unknown
+from ..habits import refuse_dates
 
+SCOPE = "TimeSeries"  # marks the traced operations whose corners are known already
 _breaks: ContextVar[set[float] | None] = ContextVar("breaks", default=None)
 
 
@@ -35,6 +37,8 @@ class TimeSeries(eqx.Module):
     ) -> None:
         if kind not in ("linear", "step"):
             raise unknown("kind of time series", kind, ["linear", "step"])
+        times = list(times)
+        refuse_dates(times, "The times of a time series")
         self.times = tuple(float(time) for time in times)
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
         self.values = jnp.asarray(values, float) if traced else np.asarray(values, float)
@@ -51,8 +55,13 @@ class TimeSeries(eqx.Module):
 
     def __call__(self, time: Any) -> jax.Array:
         """The value at `time`."""
+        refuse_dates(time, "The times at which a series is read")
         if (found := _breaks.get()) is not None:
             found.update(self.times)
+        with jax.named_scope(SCOPE):
+            return self._value(time)
+
+    def _value(self, time: Any) -> jax.Array:
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
         last = len(self.times) - 1
         index = self._interval(jnp.asarray(time, float))

@@ -13,7 +13,9 @@ from ..declaration.layout import Population
 from ..declaration.run import Run
 from ..speed.field import Field
 from ..speed.lanes import in_lanes
-from .engine import Engine, even_grid, finish, lower, march, require_step
+from .engine import Engine, Steps, even_grid, finish, lower, march, require_step
+
+_TOO_FAST = "Its exit rates times `step` add up to over 1, or a rate is negative. Shorten `step`."
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,10 @@ class Difference(Engine):
 
     def __post_init__(self) -> None:
         require_step(self.step)
+
+    def steps(self, times: np.ndarray, stops: np.ndarray) -> Steps:
+        """The rates are read at the start of each step."""
+        return Steps(even_grid(times, self.step)[0], within=False)
 
     def solve(
         self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]
@@ -50,4 +56,4 @@ class Difference(Engine):
 
         run = partial(march, rows=rows) if field.is_unrolled else partial(in_lanes, frugal)
         saved, lowest, _ = run(step, start, starts[1:])
-        return finish(field, initial, times, saved, slack=1e-15, lowest=lowest)
+        return finish(field, initial, times, saved, _TOO_FAST, slack=1e-15, lowest=lowest)

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,23 @@ from ...errors import InputError
 from ..declaration.equations import Dynamics
 from ..declaration.layout import Population
 from ..declaration.run import TIME_TOLERANCE, Run
+from ..failure import because, keeping_reason
 from ..speed.cells import Cells
 from ..speed.field import Field
 
 # A compartment below minus this share of the population marks the solve as failed.
 NEGATIVE_SHARE = 1e-6
+NOT_A_NUMBER = (
+    "A rate or a compartment became NaN or infinite. Look for 0/0, such as a share of a group that "
+    "is empty, for a root or logarithm of a negative number, or for a `step` that is too long."
+)
+
+
+class Steps(NamedTuple):
+    """The ends of an engine's steps."""
+
+    ends: np.ndarray
+    within: bool  # whether it also reads the rates at each step's middle and end
 
 
 class Engine(abc.ABC):
@@ -33,6 +45,10 @@ class Engine(abc.ABC):
         self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]
     ) -> Run:
         """Run from `times[0]`, saving at every one of `times`."""
+
+    def steps(self, times: np.ndarray, stops: np.ndarray) -> "Steps | None":
+        """Where the engine looks at the rates, if that is fixed in advance."""
+        return None
 
     def stricter(self) -> "Engine | None":
         """A more accurate engine for the same equations, if this one only approximates them."""
@@ -109,20 +125,28 @@ def finish(
     initial: Population,
     times: np.ndarray,
     saved: Any,
-    ok: Any = True,
+    negative: str,
+    trouble: Any = 0.0,
     slack: float = NEGATIVE_SHARE,
     lowest: Mapping[str, Any] | None = None,
 ) -> Run:
     """Wrap saved states and counters as a run, which is NaN throughout if the solve failed.
 
-    `lowest` is the minimum that the engine saw between the saved states.
+    `negative` says what to do about a compartment below zero, and `trouble` is a NaN with its
+    reason if the engine has failed by itself. `lowest` is the minimum that it saw between the saved
+    states.
     """
     state, counters = saved
-    size = jnp.maximum(*(sum(jnp.sum(part[row]) for part in state) for row in (0, -1)))
-    ok = ok & jnp.isfinite(size)
+    first, last = (sum(jnp.sum(part[row]) for part in state) for row in (0, -1))
+    size = jnp.maximum(first, last)
+    why = jnp.where(jnp.isfinite(size), 0.0, because(NOT_A_NUMBER))
     for least in [*lower({}, state).values(), *(lowest or {}).values()]:
-        ok = ok & jnp.all(least >= -slack * size)
+        below = jnp.any(least < -slack * jnp.where(jnp.isfinite(size), size, first))
+        why = jnp.where(below, because(f"A compartment went below zero. {negative}"), why)
+    why = keeping_reason(first, keeping_reason(trouble, why))
+    # What is left below zero is rounding, which would make a count of zero impossible.
+    people = jax.tree.map(lambda array: jnp.where(array < 0, 0.0, array), field.people(state))
     people, counters = jax.tree.map(
-        lambda array: jnp.where(ok, array, jnp.nan), (field.people(state), counters)
+        lambda array: jnp.where(jnp.isnan(why), why, array), (people, counters)
     )
     return Run(times, initial.layout, times, people, counters, field.occupied)

@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..declaration.equations import Dynamics
 from ..declaration.layout import Population
+from ..failure import because
 from ..speed.field import Field
 
 _LONGEST_STEP = 1e7  # in units of the fastest time scale
@@ -25,6 +26,10 @@ _GROWTH = 8.0
 _MAX_STEPS = 500
 _TOLERANCE = 1e-8  # like _FLOOR, a share of the population
 _FLOOR = 1e-12  # kept in every cell, so that an epidemic that can start does
+_NONE = (
+    "No equilibrium was found. The population may grow or shrink for ever, a rate may be NaN, or "
+    "people may flow out of `among`."
+)
 
 
 def find_equilibrium(
@@ -53,7 +58,7 @@ def find_equilibrium(
     root = jnp.where(root > _FLOOR * size, root, 0.0)
     if among is not None:
         converged &= field.leak(moment, unravel(root)) <= _TOLERANCE * size
-    people = field.people(unravel(jnp.where(converged, root, jnp.nan)))
+    people = field.people(unravel(jnp.where(converged, root, because(_NONE))))
     return Population(dynamics.layout, people, field.occupied)
 
 

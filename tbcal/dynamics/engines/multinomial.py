@@ -13,12 +13,16 @@ from ...errors import InputError
 from ..declaration.equations import Dynamics
 from ..declaration.layout import Population
 from ..declaration.run import Run
+from ..failure import because
 from ..speed.cells import Cells
 from .binomial import binomial_from
-from .engine import Engine, even_grid, finish, march, require_step
+from .engine import Engine, Steps, even_grid, finish, march, require_step
 
 # A binomial with this many trials is a Poisson, to the last bit that a float holds.
 _COUNTLESS = 2.0**52
+_NO_CHANCE = (
+    "A rate was negative or NaN, so it gave no chance of moving. Look for a difference or 0/0."
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,10 @@ class Multinomial(Engine):
     def twin(self) -> "Multinomial | None":
         """The same steps, with every draw replaced by its mean."""
         return None if self.expected else replace(self, expected=True)
+
+    def steps(self, times: np.ndarray, stops: np.ndarray) -> Steps:
+        """The rates are read at the start of each step."""
+        return Steps(even_grid(times, self.step)[0], within=False)
 
     def solve(
         self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]
@@ -71,7 +79,9 @@ class Multinomial(Engine):
         start = cells.state(initial.arrays)
         carry = ([start if self.expected else jnp.round(start)], cells.zero_counters)
         inputs = (np.arange(len(moments) - 1), moments[:-1])
-        return finish(cells, initial, times, march(step, carry, inputs, rows))
+        saved = march(step, carry, inputs, rows)
+        trouble = jnp.where(jnp.isnan(saved[0][0][-1]).any(), because(_NO_CHANCE), 0.0)
+        return finish(cells, initial, times, saved, "A rate is negative.", trouble)
 
 
 def _drawing(key: jax.Array, count: int) -> Callable[[Any, Any], Any]:

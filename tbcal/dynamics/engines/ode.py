@@ -14,8 +14,12 @@ from ..declaration.equations import Dynamics
 from ..declaration.layout import Population
 from ..declaration.run import Run
 from ..evaluate import tracing_forward
+from ..failure import because
 from ..speed.field import Field
-from .engine import Engine, finish, interior, march, step_grid
+from .engine import NOT_A_NUMBER, Engine, Steps, finish, interior, march, step_grid
+from .landmarks import joined, landmarks
+
+_NEGATIVE = "Lower `{}`, or look for a negative rate or for more people leaving than there are."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +52,10 @@ class ODE(Engine):
         """The adaptive solver, a hundred times tighter."""
         return ODE(rtol=max(self.rtol / 100, 1e-13), max_steps=4 * self.max_steps, lag=self.lag)
 
+    def steps(self, times: np.ndarray, stops: np.ndarray) -> Steps | None:
+        """Fixed steps land on every time and stop."""
+        return None if self.step is None else Steps(step_grid(times, stops, self.step), True)
+
     def solve(
         self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]
     ) -> Run:
@@ -58,9 +66,12 @@ class ODE(Engine):
             raise InputError("An ODE must know when its inputs jump, so `offset` cannot be traced.")
         stops = interior([jump - dynamics.offset for jump in jumps], times)
         if self.step is None and len(times) > 1:
-            return finish(field, initial, times, *self._adaptive(field, times, stops))
+            saved, trouble = self._adaptive(field, times, stops)
+            return finish(field, initial, times, saved, _NEGATIVE.format("rtol"), trouble)
         grid = step_grid(times, stops, self.step or 1.0)
-        return finish(field, initial, times, _runge_kutta(field, times, grid))
+        return finish(
+            field, initial, times, _runge_kutta(field, times, grid), _NEGATIVE.format("step")
+        )
 
     def _adaptive(self, field: Field, times: np.ndarray, stops: np.ndarray) -> tuple[Any, Any]:
         import diffrax  # slow to import, and a fixed step does without it
@@ -77,8 +88,9 @@ class ODE(Engine):
             return ravel_pytree(field(inside, unravel(scaled * size)[0]))[0] / size
 
         controller: Any = diffrax.PIDController(rtol=self.rtol, atol=self.rtol * 1e-6)
-        if stops.size:
-            controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(stops))
+        jumps = joined(stops, landmarks(field.traced), times[0], times[-1])
+        if jumps.size:
+            controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(jumps))
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(rates),
             diffrax.Tsit5(),
@@ -91,11 +103,18 @@ class ODE(Engine):
             adjoint=diffrax.ForwardMode()
             if tracing_forward.get()
             else diffrax.RecursiveCheckpointAdjoint(),
-            max_steps=self.max_steps + len(stops),
+            max_steps=self.max_steps + len(jumps),
             throw=False,
         )
         saved = jax.vmap(unravel)(solution.ys * size)
-        return saved, solution.result == diffrax.RESULTS.successful
+        spent = because(
+            f"The solver ran out of steps ({self.max_steps:,}). Raise `max_steps`, or slow the "
+            "fastest rates."
+        )
+        # Where a rate is NaN, the solver shrinks its step for ever.
+        stuck = solution.stats["num_rejected_steps"] > solution.stats["num_accepted_steps"]
+        why = jnp.where(stuck, because(NOT_A_NUMBER), spent)
+        return saved, jnp.where(solution.result == diffrax.RESULTS.successful, 0.0, why)
 
 
 def _runge_kutta(field: Field, times: np.ndarray, grid: np.ndarray) -> Any:

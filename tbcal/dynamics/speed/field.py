@@ -38,7 +38,7 @@ class Field:
         self._outputs: Any = jax.tree.structure(outputs)
         self.zero_counters = {name: jnp.zeros(rate.shape) for name, rate in outputs[1].items()}
         self.occupied = self._layout.mask(self._names)
-        self._traced, self._unrolled = traced, None
+        self.traced, self._unrolled = traced, None
         cells = sum(mask.size for mask in self.occupied.values())
         if among is not None or cells <= MAX_UNROLLED_CELLS:
             self._unrolled = Unrolled(traced, math.prod(self._layout.strata.shape))
@@ -64,7 +64,7 @@ class Field:
         """This function in two: from a time to a moment, and from that and a state to the rates."""
         if self._unrolled is not None:
             return jnp.asarray, self
-        staged = Staged(self._traced)
+        staged = Staged(self.traced)
 
         def rates(moment: Any, state: Sequence[Any]) -> tuple[list[Any], dict[str, Any]]:
             change, counters = self._outputs.unflatten(staged(moment, state))

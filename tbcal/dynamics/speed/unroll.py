@@ -69,6 +69,8 @@ _REARRANGE: dict[str, Callable[..., np.ndarray | None]] = {
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "stack": lambda *parts, axis: np.stack(parts, axis),
 }
+_CARRY_NAN = {*_REARRANGE, *ELEMENTWISE, "reduce_sum", "dot_general"}
+_CARRY_NAN -= {"lt", "le", "gt", "ge", "eq", "ne", "pow"}
 
 
 def is_zero(cell: Any) -> bool:
@@ -116,6 +118,8 @@ class Unrolled:
         self._limit, self._jaxpr = limit, traced.jaxpr
         self._known = dict(zip(self._jaxpr.constvars, traced.consts, strict=True))
         self._varying = []
+        self._tested: set[Any] = set()
+        _find_tested(self._jaxpr, self._tested)
         for equation in self._jaxpr.eqns:
             if all(isinstance(v, core.Literal) or v in self._known for v in equation.invars):
                 self._apply(equation, self._known, dry=False)
@@ -160,31 +164,58 @@ class Unrolled:
         if name == "reduce_sum":
             axes = equation.params["axes"]
             rows = np.moveaxis(cells[0], axes, range(-len(axes), 0)).reshape(output.size, -1)
-            add = functools.partial(_scalar, "add", output.dtype, None if dry else jax.lax.add)
+            add = functools.partial(
+                _scalar, "add", output.dtype, None if dry else jax.lax.add, False
+            )
             return [pack([functools.reduce(add, row) for row in rows], output.shape)]
         compute = None if dry else lambda *operands: bind(equation, operands)
+        tested = equation.outvars[0] in self._tested
         done: dict[tuple[int, ...], Any] = {}  # a broadcast repeats its operands
         results = []
         for operands in zip(*(np.broadcast_to(c, output.shape).flat for c in cells), strict=True):
             key = tuple(map(id, operands))
             if key not in done:
-                done[key] = _scalar(name, output.dtype, compute, *operands)
+                done[key] = _scalar(name, output.dtype, compute, tested, *operands)
             results.append(done[key])
         return [pack(results, output.shape)]
 
 
-def _scalar(name: str, dtype: Any, compute: Callable[..., Any] | None, *operands: Any) -> Any:
-    """One operation on cells, skipped where constants already decide its result."""
+def _find_tested(jaxpr: Any, tested: set[Any]) -> None:
+    """Add the variables in which a NaN could steer the result, and not just spoil it."""
+    for equation in reversed(jaxpr.eqns):
+        name, inputs = equation.primitive.name, equation.invars
+        if name == "jit":
+            inner = equation.params["jaxpr"].jaxpr
+            outputs = zip(equation.outvars, inner.outvars, strict=True)
+            tested.update(v for out, v in outputs if out in tested and isinstance(v, core.Var))
+            _find_tested(inner, tested)
+            inputs = [v for v, own in zip(inputs, inner.invars, strict=True) if own in tested]
+        elif name in _CARRY_NAN and not tested.intersection(equation.outvars):
+            continue
+        tested.update(v for v in inputs if isinstance(v, core.Var))
+
+
+def _scalar(
+    name: str, dtype: Any, compute: Callable[..., Any] | None, tested: bool, *operands: Any
+) -> Any:
+    """One operation on cells, skipped where constants already decide its result.
+
+    Zero times anything is taken as zero, so that nobody leaves an empty cell even at a rate of NaN,
+    unless the product is `tested`. Zero over anything is not: it may be 0/0.
+    """
     constant = [isinstance(operand, np.generic) for operand in operands]
     first, last = operands[0], operands[-1]
     if name in _CONSTANT and all(constant):
-        return dtype.type(_CONSTANT[name](*operands))
+        with np.errstate(all="ignore"):
+            return dtype.type(_CONSTANT[name](*operands))
     if name == "select_n" and constant[0]:
         return operands[1 + int(first)]
     if name == "select_n" and all(map(is_zero, operands[1:])):
         return last
-    if (name in ("mul", "div") and is_zero(first)) or (name == "mul" and is_zero(last)):
+    if name == "mul" and (is_zero(first) or is_zero(last)) and not tested:
         return dtype.type(0)
+    if name == "div" and is_zero(first) and constant[1] and abs(last) > 0:
+        return first
     if name in ("add", "sub", "mul", "div"):
         identity = 0 if name in ("add", "sub") else 1
         if constant[1] and last == identity:

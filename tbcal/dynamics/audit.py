@@ -1,0 +1,57 @@
+"""Look over some runs of a model for what its solves could not see."""
+
+from collections.abc import Mapping
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..compute.chunks import in_batches
+from ..compute.parallel import Job
+from .engines.watch import People, Watch
+from .evaluate import Fixed, Simulate, trace_of
+from .marks import Label, labels, marked
+
+_RUNS = 16
+_MOST_SOLVES = 256
+
+
+def audit(simulate: Simulate, rows: Mapping[str, np.ndarray], fixed: Fixed) -> list[str]:
+    """What is wrong, in sentences. It looks at a few rows, among them the most extreme."""
+    chosen = _extreme(rows)
+    few = {name: values[chosen] for name, values in rows.items()}
+    traced = trace_of(simulate, fixed.updated({name: values[0] for name, values in few.items()}))
+    found = list(labels(traced.jaxpr))
+    if not (watches := [label for label in found if isinstance(label, Watch)]):
+        return []
+
+    @cache
+    def values(kind: type[Label]) -> list[np.ndarray]:
+        each = in_batches(Job(_marked, (simulate, kind), fixed), few, _RUNS)
+        solves = [array.reshape(-1, array.shape[-1]) for array in each]
+        return [
+            rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_SOLVES]] for rows in solves
+        ]
+
+    sentences = (
+        sentence
+        for i, watch in enumerate(watches)
+        for sentence in watch.findings(values(Watch)[i], partial(lambda i: values(People)[i], i))
+    )
+    # One for each flow and fault, though each run may have it at another time.
+    return list({text.partition(", near time")[0]: text for text in sentences}.values())
+
+
+def _extreme(rows: Mapping[str, np.ndarray]) -> np.ndarray:
+    table = np.hstack([values.reshape(len(values), -1) for values in rows.values()])
+    ends = np.column_stack([table.argmin(axis=0), table.argmax(axis=0)]).ravel()
+    evenly = np.linspace(0, len(table) - 1, _RUNS).astype(int)
+    distinct = list(dict.fromkeys([*ends[: 4 * _RUNS], *evenly]))
+    return np.array(distinct[: _RUNS * max(len(distinct) // _RUNS, 1)])
+
+
+def _marked(simulate: Simulate, kind: type[Label], fixed: Fixed, free: Any) -> list[Any]:
+    values = fixed.updated(free)
+    wanted = lambda label: isinstance(label, kind)  # noqa: E731
+    return marked(trace_of(simulate, values), jax.tree.leaves(values), wanted)

@@ -1,0 +1,180 @@
+"""The moments at which a user's own formulas of time do something, read off their trace.
+
+A campaign is a box, a bell or a ramp. Each is made by comparing, squaring or bending a straight
+line in time, such as `(time - start) / width`, and happens where that line crosses zero. An
+adaptive solver that steps onto those moments cannot step over the campaign, whatever its date.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from ..declaration.series import SCOPE
+from ..speed.unroll import bind, read
+
+_MOST = 2048  # of any one operation; the audit reports what more would have shown
+_COMPARE = {"lt", "le", "gt", "ge", "eq", "ne", "max", "min", "clamp"}
+_BEND = {"square", "integer_pow", "pow", "abs", "sign", "exp", "tanh", "logistic", "erf", "erfc"}
+_BEND |= {"atan", "cosh", "mul", "div"}
+_REARRANGE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose"}
+
+
+class Line(NamedTuple):
+    """slope x time + level."""
+
+    slope: Any
+    level: Any
+
+
+class Landmarks(NamedTuple):
+    """Single moments, as arrays that may be traced; and a start and period for what repeats."""
+
+    moments: list[Any]
+    cycles: list[tuple[float, float]]
+
+
+def landmarks(traced: Any) -> Landmarks:
+    """Those of a function whose first argument is the time."""
+    found = Landmarks([], [])
+    if has_formulas(traced):
+        arguments = [Line(np.float64(1), np.float64(0)), *[None] * (len(traced.in_avals) - 1)]
+        _follow(traced.jaxpr, traced.consts, arguments, found)
+    return found
+
+
+def joined(stops: np.ndarray, marks: Landmarks, start: float, end: float) -> Any:
+    """Stops and landmarks within a run, in order and distinct. Traced ones end in infinities."""
+    parts = [stops, *marks.moments]
+    for origin, period in marks.cycles:
+        if (end - start) / period <= _MOST:
+            first, last = np.floor((np.array([start, end]) - origin) / period)
+            parts.append(origin + period * np.arange(first + 1, last + 1))
+    known = [np.ravel(part) for part in parts if not isinstance(part, jax.core.Tracer)]
+    traced = [jnp.ravel(part) for part in parts if isinstance(part, jax.core.Tracer)]
+
+    def distinct(xp: Any, moments: Any) -> Any:
+        close = 1e-12 * max(abs(start), abs(end))
+        inside = (moments > start + close) & (moments < end - close)
+        ordered = xp.sort(xp.where(inside, moments, 2 * end - start))
+        new = (xp.diff(ordered, prepend=start) > close) & (ordered < end)
+        return xp.sort(xp.where(new, ordered, np.inf))
+
+    fixed = distinct(np, np.concatenate(known))
+    fixed = fixed[np.isfinite(fixed)]
+    return (
+        distinct(jnp, jax.lax.stop_gradient(jnp.concatenate([fixed, *traced]))) if traced else fixed
+    )
+
+
+def _in_series(equation: Any) -> bool:
+    return SCOPE in str(equation.source_info.name_stack)
+
+
+def has_formulas(traced: Any) -> bool:
+    """Whether a function uses its first argument other than as the time of a series."""
+    used = {v for v in traced.jaxpr.outvars if isinstance(v, core.Var)}
+    for equation in reversed(traced.jaxpr.eqns):
+        if used.intersection(equation.outvars) and not _in_series(equation):
+            used.update(v for v in equation.invars if isinstance(v, core.Var))
+    return traced.jaxpr.invars[0] in used
+
+
+def _follow(
+    jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Any], found: Landmarks
+) -> Any:
+    """Each value is a `Line`, None if it varies in any other way, or else itself."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+    for equation in jaxpr.eqns:
+        inputs = [read(values, v) for v in equation.invars]
+        results = _apply(equation, inputs, found) or [None] * len(equation.outvars)
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(values, v) for v in jaxpr.outvars]
+
+
+def _apply(equation: Any, inputs: list[Any], found: Landmarks) -> Sequence[Any] | None:
+    name, lines = equation.primitive.name, [x for x in inputs if isinstance(x, Line)]
+    opaque = any(x is None for x in inputs)
+    if not (lines or opaque):
+        with jax.ensure_compile_time_eval():  # so that a date which is known stays known
+            result = bind(equation, inputs)
+        return result if equation.primitive.multiple_results else [result]
+    if not lines or _in_series(equation):
+        return None
+    if (inner := equation.params.get("jaxpr" if name == "jit" else "call_jaxpr")) is not None:
+        called, (first, *rest) = equation.params.get("name"), inputs
+        if called in ("_interp", "searchsorted", "remainder") and not opaque:
+            _look_up(called, first, rest[0], found)
+            return None
+        return _follow(inner.jaxpr, inner.consts, inputs, found)
+    if opaque:
+        return None
+    if (line := _straight(equation, inputs)) is not None:
+        return [line]
+    if name in _COMPARE:
+        others = [x for x in inputs if x is not lines[0]]
+        found.moments.extend(m for other in others for m in _crossing(lines[0], other))
+    elif name in _BEND:
+        found.moments.extend(m for each in lines for m in _crossing(each, 0.0))
+    elif name in ("floor", "ceil", "convert_element_type", "rem"):
+        _repeat(inputs[0], inputs[1] if name == "rem" else 1.0, found)
+    return None
+
+
+def _straight(equation: Any, inputs: list[Any]) -> Line | None:
+    """The result of an operation, if it is a line too."""
+    name, (a, *_, b) = equation.primitive.name, [inputs[0], *inputs]
+    if name in ("add", "sub"):
+        sign = 1 if name == "add" else -1
+        return Line(*(x + sign * y for x, y in zip(_as_line(a), _as_line(b), strict=True)))
+    if name == "mul" and isinstance(a, Line) != isinstance(b, Line):
+        line, factor = (a, b) if isinstance(a, Line) else (b, a)
+        return Line(line.slope * _known(factor), line.level * _known(factor))
+    if name == "div" and not isinstance(b, Line):
+        with np.errstate(all="ignore"):
+            return Line(a.slope / _known(b), a.level / _known(b))
+    if name == "neg":
+        return Line(-a.slope, -a.level)
+    if name in ("convert_element_type", "copy") and equation.outvars[0].aval.dtype.kind == "f":
+        return a
+    if name in _REARRANGE:
+        with jax.ensure_compile_time_eval():
+            parts = (jnp.broadcast_to(part, equation.invars[0].aval.shape) for part in a)
+            return Line(*(_known(bind(equation, [part])) for part in parts))
+    return None
+
+
+def _look_up(called: str, first: Any, second: Any, found: Landmarks) -> None:
+    if called == "remainder":
+        _repeat(first, second, found)
+        return
+    line, knots = (second, first) if called == "searchsorted" else (first, second)
+    if isinstance(line, Line) and not np.ndim(line.level):
+        found.moments.extend(_crossing(line, knots))
+
+
+def _known(value: Any) -> Any:
+    return value if isinstance(value, jax.core.Tracer) else np.asarray(value, float)
+
+
+def _as_line(value: Any) -> Line:
+    return value if isinstance(value, Line) else Line(np.float64(0), _known(value))
+
+
+def _crossing(line: Line, other: Any) -> Iterator[Any]:
+    slope, level = _as_line(other)
+    with np.errstate(all="ignore"):
+        moments = (level - line.level) / (line.slope - slope)
+    if np.size(moments) <= _MOST:
+        yield moments
+
+
+def _repeat(line: Any, length: Any, found: Landmarks) -> None:
+    parts = [*line, length] if isinstance(line, Line) else []
+    if parts and not any(isinstance(x, jax.core.Tracer | Line) or np.ndim(x) for x in parts):
+        slope, level, length = map(float, parts)
+        if slope and length:
+            found.cycles.append((-level / slope, abs(length / slope)))

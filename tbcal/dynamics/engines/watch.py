@@ -1,0 +1,194 @@
+"""What a solve cannot see for itself: rates below zero, and changes between its steps.
+
+Each solve leaves a `Watch` in the trace. Given the numbers that the solve was given, it evaluates
+the rates alone, at many more times than the engine did.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from ..declaration.equations import Dynamics
+from ..declaration.run import Run
+from ..declaration.series import recording_breaks
+from ..marks import Label, mark
+from .engine import Engine, interior
+from .landmarks import has_formulas, joined, landmarks
+from .pulses import fine_grid, missed_by_steps, unannounced
+
+_ROWS, _TIMES = 16, 64  # evaluated in one call
+_CLOSELY = 2  # runs whose rates are followed between the steps
+_ROUNDING = 1e-9  # of a flow's largest rate
+_ONE_SIZE = 1000.0
+
+
+class People(Label):
+    """Marks what a solve was given, followed by the people that it saved."""
+
+    def __init__(self, watch: "Watch") -> None:
+        self.watch = watch
+
+
+class Watch(Label):
+    """The rates of one solve, as a function of what it was given, the time and the people."""
+
+    def __init__(
+        self, dynamics: Dynamics, engine: Engine, times: np.ndarray, breaks: Iterable[float]
+    ) -> None:
+        self._times, self._shapes = times, dict(sorted(dynamics.layout.shapes.items()))
+        self._flows: list[str] = []
+
+        def rates(time: Any, people: Any) -> list[Any]:
+            routes = dynamics.routes(time, people)
+            self._flows = [route.words for route in routes]
+            return [route.rate for route in routes]
+
+        people = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in self._shapes.items()}
+        with recording_breaks() as corners:
+            traced = jax.make_jaxpr(rates)(jax.ShapeDtypeStruct((), float), people)
+        offset = dynamics.offset
+        jumps = np.array([*breaks, *corners], float)
+        known = interior(jumps - offset, times) if isinstance(offset, int | float) else jumps[:0]
+        self._steps = engine.steps(times, known)
+        own = landmarks(traced)
+        self._formulas = has_formulas(traced)
+        stops = joined(known, own, times[0], times[-1]) if len(times) > 1 else known
+        self._jaxpr, self._timed = traced.jaxpr, _depending(traced.jaxpr, traced.jaxpr.invars[0])
+        values = [*traced.consts, offset, stops]
+        self.given = [v for v in values if isinstance(v, jax.core.Tracer)]
+        self._values = [jax.typeof(v) if isinstance(v, jax.core.Tracer) else v for v in values]
+        self._evaluate = jax.jit(jax.vmap(jax.vmap(self._rates, (None, 0, 0))))
+
+    def leave(self, run: Run) -> Callable[[], np.ndarray] | None:
+        """Mark the trace. If nothing is traced, give instead what `People` would have marked."""
+        given, self.given = self.given, []
+        people = [run._people[name] for name in self._shapes]
+        if not any(isinstance(array, jax.core.Tracer) for array in people):
+            return lambda: np.concatenate([*map(np.ravel, people), [0.0]])[None]
+        if all(isinstance(value.dtype, np.dtype) for value in given):  # and so not random keys
+            mark(self, given)
+            mark(People(self), [*given, *people])
+        return None
+
+    def findings(self, given: np.ndarray, with_people: Callable[[], np.ndarray]) -> Iterator[str]:
+        """What is wrong in some runs. `with_people` is costly, and called only on a suspicion."""
+        given = given[~np.isnan(given).any(axis=1)]
+        if not (len(given) and len(self._times) > 1 and self._flows):
+            return
+        given, rng = np.unique(given, axis=0), np.random.default_rng(0)
+        rows = given[np.resize(np.arange(len(given)), max(len(given), _ROWS))]
+        times = np.array([self._scattered(row, rng) for row in rows])
+        size = sum(int(np.prod(shape)) for shape in self._shapes.values())
+        # Whatever the people, in all sorts of numbers and proportions.
+        scales = rng.uniform(-3, 9, (*times.shape, 1)) + rng.uniform(-4, 0, (*times.shape, size))
+        if _negative(*self._at(rows, times, 10**scales)[:2]).any():
+            yield from self._backwards(with_people(), rng)
+        if self._timed:
+            for row in given[np.unique(np.linspace(0, len(given) - 1, _CLOSELY).astype(int))]:
+                yield from self._unseen(row, size)
+
+    def _scattered(self, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Times all over the run, of which half lie between its stops, however close those are."""
+        stops = self._unpacked(row)[-1]
+        knots = np.concatenate([self._times[:1], stops[np.isfinite(stops)], self._times[-1:]])
+        shares = (np.arange(_TIMES // 2) + rng.random(_TIMES // 2)) / (_TIMES // 2)
+        between = np.interp(shares * (len(knots) - 1), np.arange(len(knots)), knots)
+        return np.sort([*between, *(knots[0] + shares * np.ptp(knots))])
+
+    def _backwards(self, rows: np.ndarray, rng: np.random.Generator) -> Iterator[str]:
+        if not len(rows):
+            return
+        rows = rows[np.resize(np.arange(len(rows)), max(len(rows), _ROWS))]
+        sizes = [len(self._times) * int(np.prod(shape)) for shape in self._shapes.values()]
+        given, *saved, _ = np.split(rows, np.cumsum([rows.shape[1] - 1 - sum(sizes), *sizes]), 1)
+        people = np.concatenate([s.reshape(len(rows), len(self._times), -1) for s in saved], 2)
+        given = np.hstack([given, np.zeros((len(rows), 1))])
+        times = np.array([self._scattered(row, rng) for row in given])
+        # The people as last saved: what lies between two saved states may never have been so.
+        latest = np.searchsorted(self._times, times, "right") - 1
+        people = np.nan_to_num(np.take_along_axis(people, latest[..., None], 1), nan=1.0)
+        lowest, highest, _ = self._at(given, times, people)
+        words = [self._flows[i] for i in np.flatnonzero(_negative(lowest, highest))]
+        for flow in list(dict.fromkeys(words))[:3]:
+            yield (
+                f"The rate {flow} is negative in some runs, so people move against its arrow, in "
+                "proportion to the wrong compartment. Bound it with `jnp.maximum(rate, 0)`, narrow "
+                "the priors, or declare a flow each way."
+            )
+
+    def _unseen(self, row: np.ndarray, size: int) -> Iterator[str]:
+        if self._steps is None and not self._formulas:
+            return
+        *_, offset, stops = self._unpacked(row)
+        stops = stops[np.isfinite(stops)]
+        nodes = fine_grid(self._times, self._steps, stops)
+        middles = (nodes[1:] + nodes[:-1]) / 2
+        ends = np.empty(0) if self._steps is None else self._steps.ends
+        looks = [middles, np.nextafter(ends, np.inf), (ends[1:] + ends[:-1]) / 2]
+        wanted = np.concatenate(looks)
+        times = np.resize(wanted, (-(-len(wanted) // _TIMES), _TIMES))
+        people = np.broadcast_to(_ONE_SIZE, (*times.shape, size))
+        rates = self._at(np.tile(row, (len(times), 1)), times, people)[2]
+        rates = np.nan_to_num(rates.reshape(times.size, -1)[: len(wanted)], posinf=0, neginf=0)
+        fine, at_ends, at_middles = np.split(rates, np.cumsum([len(middles), len(ends)]))
+        if self._steps is None:
+            found = unannounced(nodes, fine, stops)
+            advice = "the adaptive solver may step over it. List its start and end in `breaks`"
+        else:
+            found = missed_by_steps(nodes, fine, self._steps, at_ends, at_middles)
+            advice = "the solver misses or miscounts it. Shorten `step`, or " + (
+                "list its start and end in `breaks`"
+                if self._steps.within
+                else "let it start and end on a step"
+            )
+        if found is not None:
+            sizes = [self._jaxpr.outvars[i].aval.size for i in self._timed]
+            flow = self._flows[np.repeat(self._timed, sizes)[found[0]]]
+            yield (
+                f"The rate {flow} has a pulse or jump between steps, near time "
+                f"{found[1] + float(offset):.6g}, and {advice}."
+            )
+
+    def _unpacked(self, row: Any) -> list[Any]:
+        values, start = [], 0
+        for value in self._values:
+            if isinstance(value, jax.core.ShapedArray):
+                part = row[start : start + value.size].reshape(value.shape).astype(value.dtype)
+                start, value = start + value.size, part
+            values.append(value)
+        return values
+
+    def _rates(self, row: Any, time: Any, people: Any) -> Any:
+        sizes = np.cumsum([int(np.prod(shape)) for shape in self._shapes.values()])
+        parts = zip(jnp.split(people, sizes[:-1]), self._shapes.values(), strict=True)
+        arguments = [time, *(part.reshape(shape) for part, shape in parts)]
+        rates = jax.core.eval_jaxpr(self._jaxpr, self._unpacked(row)[:-2], *arguments)
+        timed = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(rates[i]) for i in self._timed)])
+        return jnp.stack([*map(jnp.min, rates)]), jnp.stack([*map(jnp.max, rates)]), timed
+
+    def _at(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        """By row and time: each flow's least and greatest rate, and the rates that time moves."""
+        count = len(arrays[0])
+        blocks = np.resize(np.arange(count), (-(-count // _ROWS), _ROWS))
+        parts = [self._evaluate(*(array[block] for array in arrays)) for block in blocks]
+        return [np.concatenate(each)[:count] for each in zip(*parts, strict=True)]
+
+
+def _negative(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    """For each flow, whether it goes below zero by more than rounding."""
+    scale = np.nan_to_num(np.maximum(np.abs(lowest), highest), posinf=0)
+    typical = np.maximum(np.median(scale, axis=1, keepdims=True), 1e-3)
+    return (lowest < -_ROUNDING * typical).any(axis=(0, 1))
+
+
+def _depending(jaxpr: Any, variable: Any) -> list[int]:
+    """The positions of the outputs that a variable reaches."""
+    reached = {variable}
+    for equation in jaxpr.eqns:
+        if any(isinstance(v, core.Var) and v in reached for v in equation.invars):
+            reached.update(equation.outvars)
+    return [i for i, v in enumerate(jaxpr.outvars) if isinstance(v, core.Var) and v in reached]
