@@ -1,5 +1,6 @@
 """Code as bytes, for a worker that shares no disk with the client."""
 
+import io
 import pickle
 import re
 import site
@@ -20,6 +21,27 @@ _opened: dict[str, Any] = {}
 _MOST_OPEN = 32
 
 
+class _Pickler(cloudpickle.Pickler):
+    """Makes each module before filling it, since a package and its modules name each other."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if (
+            isinstance(value, ModuleType)
+            and value.__name__ in cloudpickle.list_registry_pickle_by_value()
+        ):
+            left_out = ("__builtins__", "__loader__", "__spec__")
+            return (
+                _module,
+                (value.__name__,),
+                {k: v for k, v in vars(value).items() if k not in left_out},
+            )
+        return super().reducer_override(value)
+
+
+def _module(name: str) -> ModuleType:
+    return ModuleType(name)
+
+
 def pack(value: Any) -> bytes:
     """Anything from an installed package goes by name, and the user's own modules go whole."""
     with _lock:
@@ -28,7 +50,8 @@ def pack(value: Any) -> bytes:
         for module in own:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return cloudpickle.dumps(value)
+            _Pickler(packed := io.BytesIO()).dump(value)
+            return packed.getvalue()
         except (pickle.PicklingError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(
                 f"The model cannot be sent to a worker: {error}. It must not hold an open file, "

@@ -1,4 +1,4 @@
-"""Each case runs in a process of its own, with a time limit, since the fault is to wait for ever."""
+"""Faults that are an endless wait run in a process of their own, with a time limit."""
 
 import os
 import signal
@@ -25,7 +25,8 @@ def simulate(p):
     return {"y": equinox.error_if(top, p["x"] > 0.999, "too high")}
 targets = cases.table({"output": "y", "value": 20, "sd": 5})
 problem = tbcal.Problem(tbcal.Model(simulate), {"x": dist.Uniform()}, targets)
-print(tbcal.calibrate(problem, "sir", samples=1000, draws=20).diagnosis.statistics["failed_runs"], flush=True)
+fit = tbcal.calibrate(problem, "sir", samples=1000, draws=20)
+print(fit.diagnosis.statistics["failed_runs"], flush=True)
 if not os.fork():
     try:
         problem.simulate({"x": 0.5})

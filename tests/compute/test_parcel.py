@@ -26,7 +26,8 @@ def test_a_users_package_goes_whole_and_what_pip_put_beside_it_by_name(on_the_pa
         {
             "team/__init__.py": "from . import rates, model",
             "team/rates.py": "import logging; log = logging.getLogger(__name__); CURE = 3",
-            "team/model.py": "import team.rates, library\ndef f(): return team.rates.CURE * library.two()",
+            "team/model.py": "import team.rates, library\n"
+            "def f(): return team.rates.CURE * library.two()",
             "library/__init__.py": "import threading; lock = threading.Lock()\ndef two(): return 2",
             "library-1.0.dist-info/RECORD": "library/__init__.py,,",
         }

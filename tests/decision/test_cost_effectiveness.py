@@ -139,7 +139,7 @@ def test_evppi_of_noise_is_nothing_for_repeated_draws_and_for_many_inputs(distin
             else pd.DataFrame(rng.normal(size=draws.shape))
         )
         found.append(gaining(draws.pop(0)).evppi(draws, 1))
-    assert np.mean(found) < 0.02  # the EVPI is 0.4
+    assert all(value <= 2 * value.standard_error < 0.2 for value in found)  # the EVPI is 0.4
 
 
 def test_evppi_finds_two_inputs_among_forty():

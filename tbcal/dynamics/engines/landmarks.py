@@ -30,6 +30,13 @@ class Line(NamedTuple):
     level: Any
 
 
+class Either(NamedTuple):
+    """A line that is folded, as by `abs`: at each time it is one of two."""
+
+    rising: Line
+    falling: Line
+
+
 class Landmarks(NamedTuple):
     """Single moments, as arrays that may be traced; and a start and period for what repeats."""
 
@@ -96,6 +103,12 @@ def _follow(
 
 
 def _apply(equation: Any, inputs: list[Any], found: Landmarks) -> Sequence[Any] | None:
+    for folded in (x for x in inputs if isinstance(x, Either)):
+        sides = [
+            _apply(equation, [side if x is folded else x for x in inputs], found) for side in folded
+        ]
+        pairs = zip(*(side or [None] * len(equation.outvars) for side in sides), strict=True)
+        return [Either(*pair) if all(isinstance(x, Line) for x in pair) else None for pair in pairs]
     name, lines = equation.primitive.name, [x for x in inputs if isinstance(x, Line)]
     opaque = any(x is None for x in inputs)
     if not (lines or opaque):
@@ -119,6 +132,8 @@ def _apply(equation: Any, inputs: list[Any], found: Landmarks) -> Sequence[Any] 
         found.moments.extend(m for other in others for m in _crossing(lines[0], other))
     elif name in _BEND:
         found.moments.extend(m for each in lines for m in _crossing(each, 0.0))
+        if name == "abs":
+            return [Either(lines[0], Line(-lines[0].slope, -lines[0].level))]
     elif name in ("floor", "ceil", "convert_element_type", "rem"):
         _repeat(inputs[0], inputs[1] if name == "rem" else 1.0, found)
     return None

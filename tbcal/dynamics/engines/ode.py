@@ -87,7 +87,9 @@ class ODE(Engine):
             )
             return ravel_pytree(field(inside, unravel(scaled * size)[0]))[0] / size
 
-        controller: Any = diffrax.PIDController(rtol=self.rtol, atol=self.rtol * 1e-6)
+        controller: Any = diffrax.PIDController(
+            rtol=self.rtol, atol=self.rtol * 1e-6, dtmin=1e-100, force_dtmin=False
+        )
         jumps = joined(stops, landmarks(field.traced), times[0], times[-1])
         if jumps.size:
             controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(jumps))
@@ -111,8 +113,8 @@ class ODE(Engine):
             f"The solver ran out of steps ({self.max_steps:,}). Raise `max_steps`, or slow the "
             "fastest rates."
         )
-        # Where a rate is NaN, the solver shrinks its step for ever.
-        stuck = solution.stats["num_rejected_steps"] > solution.stats["num_accepted_steps"]
+        # Where a rate is NaN, the solver shrinks its step to nothing.
+        stuck = solution.result != diffrax.RESULTS.max_steps_reached
         why = jnp.where(stuck, because(NOT_A_NUMBER), spent)
         return saved, jnp.where(solution.result == diffrax.RESULTS.successful, 0.0, why)
 
