@@ -48,7 +48,9 @@ class Smoother:
         self._design = design = np.hstack([np.zeros((len(inputs), 1)), *terms])
         owner = np.repeat(np.arange(len(terms) + 1), [1, *(term.shape[1] for term in terms)])
         fold = np.random.default_rng(0).permutation(family.max() + 1)[family] % _FOLDS
-        outcomes = outcomes / np.maximum(outcomes.std(axis=0), 1e-300)
+        outcomes = stats.zscore(
+            outcomes[:, outcomes.std(axis=0) > 1e-9 * np.abs(outcomes).max(axis=0)]
+        )
         whole, self._folds = design.T @ design, []
         for held in (fold == k for k in np.unique(fold)):
             centre, used = design[~held].mean(axis=0), (~held).sum()
@@ -62,9 +64,8 @@ class Smoother:
                     for mine in (owner == term for term in range(len(terms) + 1))
                 ]
             )
-            weights = np.sqrt(np.abs(shares / np.maximum(shares.max(axis=0), 1e-300)).max(axis=1))[
-                owner
-            ]
+            shares = np.abs(shares) / np.maximum(np.abs(shares).max(axis=0), 1e-300)
+            weights = np.sqrt(shares.max(axis=1, initial=0))[owner]
             values, vectors = np.linalg.eigh(gram * np.outer(weights, weights))
             self._folds.append((held, centre, np.maximum(values, 0), weights[:, None] * vectors))
 

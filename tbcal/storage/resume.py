@@ -128,7 +128,8 @@ def opened(path: PathLike, command: str = "") -> Iterator["Ledger"]:
     try:
         yield Ledger(folder, command)
     finally:
-        if unused := not _has_results(folder):  # as after a setting that was refused
+        # As after a setting that was refused.
+        if unused := all(path.name in (LEDGER, *_CLUTTER) for path in folder.iterdir()):
             (folder / LEDGER).unlink(missing_ok=True)
         lock.release()
         with suppress(OSError):

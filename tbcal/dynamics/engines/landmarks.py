@@ -5,7 +5,8 @@ line in time, such as `(time - start) / width`, and happens where that line cros
 adaptive solver that steps onto those moments cannot step over the campaign, whatever its date.
 """
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,10 +25,11 @@ _REARRANGE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose"}
 
 
 class Line(NamedTuple):
-    """slope x time + level."""
+    """slope x time + level; or with a period, a saw of which that is one tooth."""
 
     slope: Any
     level: Any
+    period: float = 0.0
 
 
 class Either(NamedTuple):
@@ -37,16 +39,12 @@ class Either(NamedTuple):
     falling: Line
 
 
-class Landmarks(NamedTuple):
-    """Single moments, as arrays that may be traced; and a start and period for what repeats."""
-
-    moments: list[Any]
-    cycles: list[tuple[float, float]]
+Landmarks = list[tuple[Any, float]]  # moments, which may be traced, and any period of theirs
 
 
 def landmarks(traced: Any) -> Landmarks:
     """Those of a function whose first argument is the time."""
-    found = Landmarks([], [])
+    found: Landmarks = []
     if has_formulas(traced):
         arguments = [Line(np.float64(1), np.float64(0)), *[None] * (len(traced.in_avals) - 1)]
         _follow(traced.jaxpr, traced.consts, arguments, found)
@@ -55,11 +53,13 @@ def landmarks(traced: Any) -> Landmarks:
 
 def joined(stops: np.ndarray, marks: Landmarks, start: float, end: float) -> Any:
     """Stops and landmarks within a run, in order and distinct. Traced ones end in infinities."""
-    parts = [stops, *marks.moments]
-    for origin, period in marks.cycles:
-        if (end - start) / period <= _MOST:
-            first, last = np.floor((np.array([start, end]) - origin) / period)
-            parts.append(origin + period * np.arange(first + 1, last + 1))
+    parts = [stops]
+    for moments, period in marks:
+        count = math.ceil((end - start) / period) + 1 if period else 1
+        if count * np.size(moments) <= _MOST:
+            with np.errstate(invalid="ignore"):
+                first = moments - period * ((moments - start) // period) if period else moments
+            parts.append(first[..., None] + period * np.arange(count))
     known = [np.ravel(part) for part in parts if not isinstance(part, jax.core.Tracer)]
     traced = [jnp.ravel(part) for part in parts if isinstance(part, jax.core.Tracer)]
 
@@ -120,8 +120,7 @@ def _apply(equation: Any, inputs: list[Any], found: Landmarks) -> Sequence[Any] 
     if (inner := equation.params.get("jaxpr" if name == "jit" else "call_jaxpr")) is not None:
         called, (first, *rest) = equation.params.get("name"), inputs
         if called in ("_interp", "searchsorted", "remainder") and not opaque:
-            _look_up(called, first, rest[0], found)
-            return None
+            return [_look_up(called, first, rest[0], found)]
         return _follow(inner.jaxpr, inner.consts, inputs, found)
     if opaque:
         return None
@@ -129,13 +128,15 @@ def _apply(equation: Any, inputs: list[Any], found: Landmarks) -> Sequence[Any] 
         return [line]
     if name in _COMPARE:
         others = [x for x in inputs if x is not lines[0]]
-        found.moments.extend(m for other in others for m in _crossing(lines[0], other))
+        found += [_crossing(lines[0], other) for other in others]
     elif name in _BEND:
-        found.moments.extend(m for each in lines for m in _crossing(each, 0.0))
+        found += [_crossing(each, 0.0) for each in lines]
         if name == "abs":
-            return [Either(lines[0], Line(-lines[0].slope, -lines[0].level))]
+            return [Either(lines[0], _scaled(lines[0], -1.0))]
     elif name in ("floor", "ceil", "convert_element_type", "rem"):
-        _repeat(inputs[0], inputs[1] if name == "rem" else 1.0, found)
+        saw = _saw(inputs[0], inputs[1] if name == "rem" else 1.0, found)
+        # In the saw's first tooth, the whole part is zero.
+        return [{"rem": saw, "floor": saw and _scaled(saw, 0.0)}.get(name)]
     return None
 
 
@@ -143,32 +144,32 @@ def _straight(equation: Any, inputs: list[Any]) -> Line | None:
     """The result of an operation, if it is a line too."""
     name, (a, *_, b) = equation.primitive.name, [inputs[0], *inputs]
     if name in ("add", "sub"):
-        sign = 1 if name == "add" else -1
-        return Line(*(x + sign * y for x, y in zip(_as_line(a), _as_line(b), strict=True)))
+        a, b = _as_line(a), _scaled(_as_line(b), 1.0 if name == "add" else -1.0)
+        return Line(a.slope + b.slope, a.level + b.level, a.period or b.period)
     if name == "mul" and isinstance(a, Line) != isinstance(b, Line):
-        line, factor = (a, b) if isinstance(a, Line) else (b, a)
-        return Line(line.slope * _known(factor), line.level * _known(factor))
+        return _scaled(a, b) if isinstance(a, Line) else _scaled(b, a)
     if name == "div" and not isinstance(b, Line):
         with np.errstate(all="ignore"):
-            return Line(a.slope / _known(b), a.level / _known(b))
+            return Line(a.slope / _known(b), a.level / _known(b), a.period)
     if name == "neg":
-        return Line(-a.slope, -a.level)
+        return _scaled(a, -1.0)
     if name in ("convert_element_type", "copy") and equation.outvars[0].aval.dtype.kind == "f":
         return a
     if name in _REARRANGE:
         with jax.ensure_compile_time_eval():
-            parts = (jnp.broadcast_to(part, equation.invars[0].aval.shape) for part in a)
-            return Line(*(_known(bind(equation, [part])) for part in parts))
+            parts = (jnp.broadcast_to(part, equation.invars[0].aval.shape) for part in a[:2])
+            slope, level = (_known(bind(equation, [part])) for part in parts)
+        return Line(slope, level, a.period)
     return None
 
 
-def _look_up(called: str, first: Any, second: Any, found: Landmarks) -> None:
+def _look_up(called: str, first: Any, second: Any, found: Landmarks) -> Line | None:
     if called == "remainder":
-        _repeat(first, second, found)
-        return
+        return _saw(first, second, found)
     line, knots = (second, first) if called == "searchsorted" else (first, second)
     if isinstance(line, Line) and not np.ndim(line.level):
-        found.moments.extend(_crossing(line, knots))
+        found.append(_crossing(line, knots))
+    return None
 
 
 def _known(value: Any) -> Any:
@@ -179,17 +180,23 @@ def _as_line(value: Any) -> Line:
     return value if isinstance(value, Line) else Line(np.float64(0), _known(value))
 
 
-def _crossing(line: Line, other: Any) -> Iterator[Any]:
-    slope, level = _as_line(other)
+def _scaled(line: Line, factor: Any) -> Line:
+    return Line(line.slope * _known(factor), line.level * _known(factor), line.period)
+
+
+def _crossing(line: Line, other: Any) -> tuple[Any, float]:
+    slope, level, period = _as_line(other)
     with np.errstate(all="ignore"):
-        moments = (level - line.level) / (line.slope - slope)
-    if np.size(moments) <= _MOST:
-        yield moments
+        return _known((level - line.level) / (line.slope - slope)), line.period or period
 
 
-def _repeat(line: Any, length: Any, found: Landmarks) -> None:
-    parts = [*line, length] if isinstance(line, Line) else []
-    if parts and not any(isinstance(x, jax.core.Tracer | Line) or np.ndim(x) for x in parts):
-        slope, level, length = map(float, parts)
-        if slope and length:
-            found.cycles.append((-level / slope, abs(length / slope)))
+def _saw(line: Any, length: Any, found: Landmarks) -> Line | None:
+    """What is left of a line after taking away whole lengths, if its period is known."""
+    parts = [line.slope, length] if isinstance(line, Line) and not line.period else [None]
+    if any(
+        x is None or isinstance(x, jax.core.Tracer | Line) or np.ndim(x) or x == 0 for x in parts
+    ):
+        return None
+    saw = line._replace(period=abs(float(length) / float(line.slope)))
+    found.append(_crossing(saw, 0.0))
+    return saw
