@@ -27,6 +27,7 @@ class _Mixture:
     def __init__(self, density: Density, initial: int, rng: np.random.Generator) -> None:
         self._density, self._initial, self._rng = density, initial, rng
         self._components: list[tuple[np.ndarray, np.ndarray, float]] = []
+        self._body = 0, 0.0, 0.0  # for so many points: the body's least height, and all the weight
         self.runs = density.draw_prior(initial, rng)  # points, each with any seeds
         self._prior, self._likelihood = density.evaluate(self.runs)
         require_any(density, self._likelihood)
@@ -56,16 +57,17 @@ class _Mixture:
     def covers(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """Which points are in the body of the posterior, where the components already propose."""
         terms = [_log_normal(points, *component) for component in self._components]
-        known = self.log_weights - math.log(len(self.points))
-        floor = np.quantile(
-            (self._prior + self._likelihood), 0.02, weights=softmax(known), method="inverted_cdf"
-        )
+        if self._body[0] != len(self.points):
+            known, every = (
+                self.log_weights - math.log(len(self.points)),
+                self._prior + self._likelihood,
+            )
+            floor = np.quantile(every, 0.02, weights=softmax(known), method="inverted_cdf")
+            self._body = len(self.points), floor, logsumexp(known)
         share = (
-            heights
-            - np.logaddexp.reduce([np.full(len(points), -np.inf), *terms])
-            - logsumexp(known)
+            heights - np.logaddexp.reduce([np.full(len(points), -np.inf), *terms]) - self._body[2]
         )
-        return (heights > floor) & (share < math.log(_HEAVY))
+        return (heights > self._body[1]) & (share < math.log(_HEAVY))
 
     def add(self, centre: np.ndarray, factor: np.ndarray, size: int) -> None:
         """Draw `size` points from a new component, whose covariance is `factor @ factor.T`."""

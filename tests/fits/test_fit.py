@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import tbcal
+from tbcal.storage import netcdf
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +39,7 @@ def test_saving_never_loses_an_earlier_file(problem, tmp_path, monkeypatch):
         target.write_text("half")
         raise OSError("disk full")
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr(netcdf, "_write_plain", interrupted)
     with pytest.raises(OSError, match="disk full"):
         fit.save(path, overwrite=True)
     assert [p.read_text() for p in tmp_path.iterdir()] == ["earlier"]

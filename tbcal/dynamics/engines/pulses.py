@@ -56,7 +56,7 @@ def unannounced(nodes: np.ndarray, fine: np.ndarray, stops: np.ndarray) -> tuple
     from scipy import signal
 
     middles, widths = (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes)
-    for rate in np.unique(fine, axis=1, return_index=True)[1]:
+    for rate in range(fine.shape[1]):
         for values in (fine[:, rate], -fine[:, rate]):
             peaks, found = signal.find_peaks(
                 values, prominence=1e-3 * np.abs(values).max(), width=0, rel_height=0.99

@@ -4,6 +4,7 @@ Each solve leaves a `Watch` in the trace. Given the numbers that the solve was g
 the rates alone, at many more times than the engine did.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from .landmarks import has_formulas, joined, landmarks
 from .pulses import fine_grid, missed_by_steps, unannounced
 
 _ROWS, _TIMES = 16, 64  # evaluated in one call
+_BLOCK = 1024
 _CLOSELY = 2  # runs whose rates are followed between the steps
 _ROUNDING = 1e-9  # of a flow's largest rate
 _ONE_SIZE = 1000.0
@@ -61,7 +63,9 @@ class Watch(Label):
         values = [*traced.consts, offset, stops]
         self.given = [v for v in values if isinstance(v, jax.core.Tracer)]
         self._values = [jax.typeof(v) if isinstance(v, jax.core.Tracer) else v for v in values]
-        self._evaluate = jax.jit(jax.vmap(jax.vmap(self._rates, (None, 0, 0))))
+        self._evaluate = jax.jit(jax.vmap(jax.vmap(self._extremes, (None, 0, 0))))
+        self._follow = jax.jit(jax.vmap(self._timed_rates, (None, 0)))
+        self._size = sum(math.prod(shape) for shape in self._shapes.values())
 
     def leave(self, run: Run) -> Callable[[], np.ndarray] | None:
         """Mark the trace. If nothing is traced, give instead what `People` would have marked."""
@@ -82,14 +86,15 @@ class Watch(Label):
         given, rng = np.unique(given, axis=0), np.random.default_rng(0)
         rows = given[np.resize(np.arange(len(given)), max(len(given), _ROWS))]
         times = np.array([self._scattered(row, rng) for row in rows])
-        size = sum(int(np.prod(shape)) for shape in self._shapes.values())
         # Whatever the people, in all sorts of numbers and proportions.
-        scales = rng.uniform(-3, 9, (*times.shape, 1)) + rng.uniform(-4, 0, (*times.shape, size))
-        if _negative(*self._at(rows, times, 10**scales)[:2]).any():
+        scales = rng.uniform(-3, 9, (*times.shape, 1)) + rng.uniform(
+            -4, 0, (*times.shape, self._size)
+        )
+        if _negative(*self._at(rows, times, np.exp(scales * np.log(10)))).any():
             yield from self._backwards(with_people(), rng)
         if self._timed:
             for row in given[np.unique(np.linspace(0, len(given) - 1, _CLOSELY).astype(int))]:
-                yield from self._unseen(row, size)
+                yield from self._unseen(row)
 
     def _scattered(self, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Times all over the run, of which half lie between its stops, however close those are."""
@@ -111,7 +116,7 @@ class Watch(Label):
         # The people as last saved: what lies between two saved states may never have been so.
         latest = np.searchsorted(self._times, times, "right") - 1
         people = np.nan_to_num(np.take_along_axis(people, latest[..., None], 1), nan=1.0)
-        lowest, highest, _ = self._at(given, times, people)
+        lowest, highest = self._at(given, times, people)
         words = [self._flows[i] for i in np.flatnonzero(_negative(lowest, highest))]
         for flow in list(dict.fromkeys(words))[:3]:
             yield (
@@ -120,7 +125,7 @@ class Watch(Label):
                 "the priors, or declare a flow each way."
             )
 
-    def _unseen(self, row: np.ndarray, size: int) -> Iterator[str]:
+    def _unseen(self, row: np.ndarray) -> Iterator[str]:
         if self._steps is None and not self._formulas:
             return
         *_, offset, stops = self._unpacked(row)
@@ -130,10 +135,12 @@ class Watch(Label):
         ends = np.empty(0) if self._steps is None else self._steps.ends
         looks = [middles, np.nextafter(ends, np.inf), (ends[1:] + ends[:-1]) / 2]
         wanted = np.concatenate(looks)
-        times = np.resize(wanted, (-(-len(wanted) // _TIMES), _TIMES))
-        people = np.broadcast_to(_ONE_SIZE, (*times.shape, size))
-        rates = self._at(np.tile(row, (len(times), 1)), times, people)[2]
-        rates = np.nan_to_num(rates.reshape(times.size, -1)[: len(wanted)], posinf=0, neginf=0)
+        blocks = np.resize(wanted, (-(-len(wanted) // _BLOCK), _BLOCK))
+        rates = np.concatenate([self._follow(row, block) for block in blocks])[: len(wanted)]
+        rates = np.where(np.isfinite(rates), rates, 0.0)
+        # Most repeat each other, or do not move with these parameters.
+        _, moving = np.unique(np.cos(np.arange(len(rates))) @ rates, return_index=True)
+        rates = rates[:, moving := np.sort(moving)]
         fine, at_ends, at_middles = np.split(rates, np.cumsum([len(middles), len(ends)]))
         if self._steps is None:
             found = unannounced(nodes, fine, stops)
@@ -147,7 +154,7 @@ class Watch(Label):
             )
         if found is not None:
             sizes = [self._jaxpr.outvars[i].aval.size for i in self._timed]
-            flow = self._flows[np.repeat(self._timed, sizes)[found[0]]]
+            flow = self._flows[np.repeat(self._timed, sizes)[moving[found[0]]]]
             yield (
                 f"The rate {flow} has a pulse or jump between steps, near time "
                 f"{found[1] + float(offset):.6g}, and {advice}."
@@ -166,12 +173,18 @@ class Watch(Label):
         sizes = np.cumsum([int(np.prod(shape)) for shape in self._shapes.values()])
         parts = zip(jnp.split(people, sizes[:-1]), self._shapes.values(), strict=True)
         arguments = [time, *(part.reshape(shape) for part, shape in parts)]
-        rates = jax.core.eval_jaxpr(self._jaxpr, self._unpacked(row)[:-2], *arguments)
-        timed = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(rates[i]) for i in self._timed)])
-        return jnp.stack([*map(jnp.min, rates)]), jnp.stack([*map(jnp.max, rates)]), timed
+        return jax.core.eval_jaxpr(self._jaxpr, self._unpacked(row)[:-2], *arguments)
+
+    def _extremes(self, row: Any, time: Any, people: Any) -> Any:
+        rates = self._rates(row, time, people)
+        return jnp.stack([*map(jnp.min, rates)]), jnp.stack([*map(jnp.max, rates)])
+
+    def _timed_rates(self, row: Any, time: Any) -> Any:
+        rates = self._rates(row, time, jnp.full(self._size, _ONE_SIZE))
+        return jnp.concatenate([jnp.ravel(rates[i]) for i in self._timed])
 
     def _at(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
-        """By row and time: each flow's least and greatest rate, and the rates that time moves."""
+        """By row and time: each flow's least and greatest rate."""
         count = len(arrays[0])
         blocks = np.resize(np.arange(count), (-(-count // _ROWS), _ROWS))
         parts = [self._evaluate(*(array[block] for array in arrays)) for block in blocks]
