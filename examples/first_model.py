@@ -9,7 +9,7 @@ detection = tbcal.TimeSeries([2000, 2020], [0.5, 1.2])  # per year; care improve
 
 
 def flows(time, people, p):
-    force = p["transmission"] * people["active"] / people.sum()
+    force = p["transmission"] * people.sum("active") / people.sum()
     return [
         Flow("susceptible", "latent", force * (1 - p["fast"])),
         Flow("susceptible", "active", force * p["fast"], "cases"),

@@ -49,4 +49,13 @@ from .studies.study import Study as Study
 from .studies.tables import Tables as Tables
 
 __version__: str
+from .dynamics.declaration.contacts import Contacts as Contacts
+from .dynamics.declaration.demography import ageing as ageing
+from .dynamics.declaration.demography import births as births
+from .dynamics.declaration.demography import migration as migration
+from .dynamics.declaration.flows import Event as Event
+from .dynamics.declaration.labels import ages as ages
+from .dynamics.declaration.series import scale_up as scale_up
 from .errors import ModelWarning as ModelWarning
+from .readers.stratified import read_by_strata as read_by_strata
+from .readers.stratified import read_contacts as read_contacts

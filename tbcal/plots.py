@@ -2,6 +2,7 @@
 
 from .report.decision_plots import acceptability, band, curves, heat_map, plane, tornado
 from .report.fit_plots import pairs, priors, residuals, targets
+from .report.model_plots import diagram, run
 from .report.place_plots import choropleth, forest
 from .report.pooling import pooled
 from .report.sampler_plots import traces, weights
@@ -11,6 +12,7 @@ __all__ = [
     "band",
     "choropleth",
     "curves",
+    "diagram",
     "forest",
     "heat_map",
     "pairs",
@@ -18,6 +20,7 @@ __all__ = [
     "pooled",
     "priors",
     "residuals",
+    "run",
     "targets",
     "tornado",
     "traces",

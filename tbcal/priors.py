@@ -1,5 +1,6 @@
 """Priors from published 95% ranges."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -27,25 +28,53 @@ class LogitNormal(dist.TransformedDistribution):
         super().__init__(base, transforms.SigmoidTransform(), validate_args=validate_args)
 
 
-def normal(lower: float, upper: float) -> dist.Distribution:
+def _for_each(helper: Callable[[Any, Any], dist.Distribution]) -> Callable[..., dist.Distribution]:
+    """Let a helper take arrays of limits, for a vector of independent priors."""
+
+    @functools.wraps(helper)
+    def prior(lower: Any, upper: Any) -> dist.Distribution:
+        if not (np.ndim(lower) or np.ndim(upper)):
+            return helper(lower, upper)
+        try:
+            lows, highs = np.broadcast_arrays(np.asarray(lower, float), np.asarray(upper, float))
+        except ValueError:
+            raise InputError(
+                f"The limits have shapes {np.shape(lower)} and {np.shape(upper)}."
+            ) from None
+        each = list(map(helper, lows.flat, highs.flat))
+        return type(each[0])(
+            **{
+                name: np.reshape([getattr(one, name) for one in each], lows.shape)
+                for name in each[0].arg_constraints
+            }
+        )
+
+    return prior
+
+
+@_for_each
+def normal(lower: Any, upper: Any) -> dist.Distribution:
     """The normal distribution whose central 95% lies between `lower` and `upper`."""
     _check("normal", lower, upper, -math.inf, math.inf)
     return dist.Normal(*_centre_and_scale(lower, upper))
 
 
-def lognormal(lower: float, upper: float) -> dist.Distribution:
+@_for_each
+def lognormal(lower: Any, upper: Any) -> dist.Distribution:
     """The lognormal whose central 95% lies between `lower` and `upper`; for rates and costs."""
     _check("lognormal", lower, upper, 0, math.inf)
     return dist.LogNormal(*_centre_and_scale(math.log(lower), math.log(upper)))
 
 
-def logitnormal(lower: float, upper: float) -> dist.Distribution:
+@_for_each
+def logitnormal(lower: Any, upper: Any) -> dist.Distribution:
     """The logit-normal whose central 95% lies between `lower` and `upper`; for proportions."""
     _check("logit-normal", lower, upper, 0, 1)
     return LogitNormal(*_centre_and_scale(special.logit(lower), special.logit(upper)))
 
 
-def beta(lower: float, upper: float) -> dist.Distribution:
+@_for_each
+def beta(lower: Any, upper: Any) -> dist.Distribution:
     """The beta distribution whose central 95% lies between `lower` and `upper`."""
     _check("beta", lower, upper, 0, 1)
 
@@ -56,7 +85,8 @@ def beta(lower: float, upper: float) -> dist.Distribution:
     return dist.Beta(a, partner(a))
 
 
-def gamma(lower: float, upper: float) -> dist.Distribution:
+@_for_each
+def gamma(lower: Any, upper: Any) -> dist.Distribution:
     """The gamma distribution whose central 95% lies between `lower` and `upper`."""
     _check("gamma", lower, upper, 0, math.inf)
 

@@ -15,6 +15,7 @@ DYNAMICS = [
     "compartments",
     "model",
     "audit",
+    "outputs",
     "engines",
     "marks",
     "speed",

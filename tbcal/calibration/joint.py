@@ -11,12 +11,13 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from ..dynamics.declaration.series import TimeSeries
-from ..dynamics.evaluate import Fixed
+from ..dynamics.evaluate import Assembled, Fixed
 from ..dynamics.model import Model
 from ..errors import InputError, unknown
 from ..fits.fit import Fit
+from ..posterior.elements import Element
 from ..posterior.hierarchy import Hierarchy, Together, local
-from ..posterior.observations import match
+from ..posterior.matching import matched
 from ..posterior.problem import Problem
 from ..readers.table import Source
 from ..readers.targets import Target, as_frame, parse_targets
@@ -60,8 +61,9 @@ class Joint(Problem):
         differing = {*varying, *self._hierarchy.separate}
         rows = [_renamed(target, differing) for target in problem._targets] + whole
         read = tuple(dict.fromkeys((target.output, target.place) for target in problem._targets))
+        assembled = {k: values.pop(k) for k, v in list(values.items()) if isinstance(v, Assembled)}
         together = Together(
-            base.simulate, self._hierarchy, tuple(base.times), read, tuple(sums), means
+            base.simulate, self._hierarchy, tuple(base.times), read, tuple(sums), means, assembled
         )
         units = {local(name, place): base.units[name] for name, place in read if name in base.units}
         units |= {f"{name} centre": base.units[name] for name in varying if name in base.units}
@@ -72,6 +74,7 @@ class Joint(Problem):
             reference=base.reference and replace(together, simulate=base.reference),
             batch=max(base.batch // len(self._hierarchy.places), 1),
             gradient=base.gradient,
+            strata=base.strata,
         )
         adjusted = problem._custom is not None or self._hierarchy.centred
         super().__init__(
@@ -105,7 +108,7 @@ class Joint(Problem):
                 tree = record(here, sample, settings, rng)
             described = json.loads(tree.attrs["priors"])
             for name in self._hierarchy.varying:
-                tree["prior"].variables[name].values = priors[place][name][None]
+                Fit(tree)._variables("prior")[name][...] = priors[place][name][None]
                 described[name] |= {"family": "Pooled", "arguments": {}}
             tree.attrs["priors"] = as_json(described)
             fits[place] = Fit(tree)
@@ -133,9 +136,9 @@ class Joint(Problem):
 
     def _drawn(self, fit: Fit, group: str) -> dict[str, Any]:
         """The joint model's parameters, by draw."""
-        if set(fit.tree[group].data_vars) != set(self.priors):
+        drawn = {k: v.reshape(-1, *v.shape[2:]) for k, v in fit._variables(group).items()}
+        if set(drawn) != set(self.priors):
             raise InputError("This fit is not of this joint problem: their parameters differ.")
-        drawn = {str(k): v.to_numpy().reshape(-1, *v.shape[2:]) for k, v in fit.tree[group].items()}
         count = len(next(iter(drawn.values())))
         return {k: np.full(count, v) for k, v in self.fixed.items() if np.isscalar(v)} | drawn
 
@@ -167,7 +170,11 @@ def _hierarchy(
     for name, spread in varying.items():
         if name not in priors:
             raise unknown("parameter with one prior for all places,", name, priors)
-        if priors[name].shape() or priors[name].support.is_discrete:
+        if (
+            priors[name].shape()
+            or isinstance(priors[name], Element)
+            or priors[name].support.is_discrete
+        ):
             raise InputError(f"{name!r} cannot vary by place: it is not one continuous number.")
         least = getattr(getattr(spread, "support", None), "lower_bound", -1)
         if not (spread > 0 if isinstance(spread, int | float) else least >= 0):
@@ -213,7 +220,7 @@ def _stack(name: str, own: Mapping[str, Any]) -> Any:
 def _totals(
     problem: Problem, totals: Source | None, sums: Sequence[str], means: Mapping[str, str]
 ) -> list[Target]:
-    shapes, first = problem._shapes, problem.at(problem.places[0])
+    shapes, first = problem._outputs, problem.at(problem.places[0])
     for name in (*sums, *means):
         if name not in shapes:
             raise unknown("output", name, shapes)
@@ -222,12 +229,13 @@ def _totals(
     for name, weight in means.items():
         if weight not in shapes and weight not in first.fixed:
             raise unknown("weight", weight, [*shapes, *first.fixed])
-        if not shapes[name] and (
-            shapes.get(weight) or isinstance(first.fixed.get(weight), TimeSeries)
+        if not shapes[name].timed and (
+            (weight in shapes and shapes[weight].timed)
+            or isinstance(first.fixed.get(weight), TimeSeries)
         ):
             raise InputError(f"{name!r} is a single number, so its weight cannot vary with time.")
     rows = [] if totals is None else parse_targets(totals, problem.model.units)
-    targets = [match(row, problem.model, shapes, first._values) for row in rows]
+    targets = matched(rows, problem.model, shapes, first._values, first._strata())
     for target in targets:
         if target.place != targets[0].place:
             raise target.row.error("place", "`totals` must all be of one whole. Leave this out.")

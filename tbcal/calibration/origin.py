@@ -50,7 +50,7 @@ def _programs(problem: Problem) -> dict[str, str]:
     others = {"its twin": model.twin and model.twin.simulate, "its reference": model.reference}
     found |= {name: program(simulate) for name, simulate in others.items() if simulate}
     if posterior.custom is not None:
-        outputs = {name: np.zeros(shape) for name, shape in problem._shapes.items()}
+        outputs = {name: np.zeros(output.shape) for name, output in problem._outputs.items()}
         traced = jax.make_jaxpr(Posterior.compare)(posterior, free, outputs)
         found["its log_likelihood"] = digest([traced_digest(traced), _inputs(traced)])
     return found

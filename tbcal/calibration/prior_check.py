@@ -39,7 +39,12 @@ def check_priors(problem: Problem, *, draws: int = 2000, seed: int = 0) -> Prior
     points = posterior.space.draw(draws, rng)
     with problem._as_now():
         found = assess(posterior, points, problem.model.batch)
-        warnings = audit(posterior.simulate, posterior.space.values_by_row(points), posterior.fixed)
+        warnings = audit(
+            posterior.simulate,
+            posterior.space.values_by_row(points),
+            posterior.fixed,
+            len(problem.model.times),
+        )
     solved = ~np.isnan(found["log_likelihood"])
     if solved.mean() < 1 - MAX_FAILED_SHARE:
         warnings.append(

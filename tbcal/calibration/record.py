@@ -1,5 +1,6 @@
 """Everything that is known about a calibration, gathered into one tree of arrays."""
 
+import itertools
 import json
 import math
 from collections.abc import Mapping
@@ -13,9 +14,11 @@ import xarray as xr
 
 from ..compute.chunks import in_batches
 from ..compute.parallel import Job
+from ..diagnostics.targets import series_name
 from ..dynamics.audit import audit
-from ..dynamics.evaluate import Simulate, parameters, run_rows
-from ..posterior.likelihoods import FAMILIES
+from ..dynamics.evaluate import Assembled, Simulate, parameters, read_inputs, run_rows, trace_of
+from ..posterior.elements import Element, parts_of
+from ..posterior.likelihoods import FAMILIES, draw_share
 from ..posterior.posterior import Posterior
 from ..posterior.problem import Problem
 from ..samplers.sample import Sample
@@ -55,7 +58,7 @@ def record(
     groups = {
         "posterior": _parameters(posterior, points, {"chain": shape[0], "draw": shape[1]}),
         "prior": _parameters(posterior, prior, {"chain": 1, "draw": _PRIOR_DRAWS}),
-        "outputs": bands(found["outputs"], problem.model.times),
+        "outputs": bands(_series(problem, found["outputs"]), problem.model.times),
     }
     stats = {"log_likelihood_total": found["log_likelihood"].reshape(shape), **sample.stats}
     coords = groups["posterior"].coords.to_dataset()[["chain", "draw"]].coords
@@ -74,7 +77,10 @@ def record(
         groups["history"] = xr.Dataset({k: ("iteration", v) for k, v in columns.items()})
     facts = sample.facts | _solver_error(problem, points, found) | {"stopped": sample.stopped}
     rows = posterior.space.values_by_row(points)
-    facts["solver_findings"] = audit(posterior.simulate, rows, posterior.fixed)
+    facts["solver_findings"] = audit(
+        posterior.simulate, rows, posterior.fixed, len(problem.model.times)
+    )
+    facts["unread"] = _unread(problem, posterior, found["outputs"])
     if posterior.custom is not None:
         facts["own_likelihood"] = _own_likelihood(posterior, rows, found["outputs"])
     described = {
@@ -83,11 +89,49 @@ def record(
         "priors": {name: _describe(prior) for name, prior in problem.priors.items()},
         "fixed": problem.fixed,
         "units": problem.model.units,
+        "flows": problem._flows().to_dict("split", index=False),
         "versions": versions(),
     }
     attrs = {name: as_json(value) for name, value in described.items()}
     root = xr.Dataset(attrs={VERSION_KEY: FORMAT_VERSION, **attrs})
     return xr.DataTree.from_dict({"/": root, **groups})
+
+
+def _series(problem: Problem, outputs: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each cell of each output, and each wider band that a target reads."""
+    found, targets = dict[str, np.ndarray](), problem._targets
+    for name, values in outputs.items():
+        output = problem._outputs[name]
+        values = values.reshape(*values.shape[: 1 + output.timed], output.size)
+        every = itertools.product(
+            *([(s, label) for label in own] for s, own in output.kept.items())
+        )
+        parts: dict[Any, Any] = {labels: (cell,) for cell, labels in enumerate(every)}
+        parts |= {t.labels: t.cells for t in targets if t.output == name}
+        found |= {
+            series_name(name, dict(labels)): values[..., cells].sum(axis=-1)
+            for labels, cells in parts.items()
+        }
+    return found
+
+
+def _unread(problem: Problem, posterior: Posterior, outputs: Mapping[str, np.ndarray]) -> list[str]:
+    """The calibrated parameters that neither the model nor any likelihood reads."""
+    values = problem._abstract()
+    traces = [trace_of(posterior.simulate, values)]
+    if (custom := posterior.custom) is not None:
+        first = {name: array[0] for name, array in outputs.items()}
+        traces.append(jax.make_jaxpr(lambda values: custom(parameters({}, values), first))(values))
+    names = [path[1].key for path, _ in jax.tree.leaves_with_path(values)]
+    used = {
+        name
+        for traced in traces
+        for name, live in zip(names, read_inputs(traced), strict=True)
+        if live
+    }
+    return [
+        name for name in problem.priors if name not in {*used, *posterior.observations.sd_names}
+    ]
 
 
 def bands(outputs: Mapping[str, np.ndarray], times: np.ndarray) -> xr.Dataset:
@@ -109,12 +153,26 @@ def bands(outputs: Mapping[str, np.ndarray], times: np.ndarray) -> xr.Dataset:
 
 
 def _parameters(posterior: Posterior, points: np.ndarray, sizes: Mapping[str, int]) -> xr.Dataset:
+    values, names = posterior.space.values_by_row(points), posterior.space.names
+    coords: dict[str, Any] = {dim: np.arange(size) for dim, size in sizes.items()}
+    arrays = {
+        name: values[name].reshape(*sizes.values(), *values[name].shape[1:]) for name in names
+    }
+    vectors = {}  # elements are stored together, along a dimension that has their labels
+    for name, whole in posterior.fixed.numbers.items():
+        if isinstance(whole, Assembled) and (free := [n for n in whole.names if n in arrays]):
+            _, (dim, *_), labels = zip(*filter(None, map(parts_of, free)), strict=True)
+            if dim in (*names, *sizes, *posterior.fixed.numbers) or len(free) < len(whole.names):
+                dim = f"{name}.{dim}"
+            coords[dim] = np.array(labels, object)
+            vectors[free[0]] = name, ((*sizes, dim), np.stack([arrays[n] for n in free], axis=-1))
+            arrays = {k: v for k, v in arrays.items() if k not in free[1:]}
     data = {}
-    values = posterior.space.values_by_row(points)
-    for name, value in ((name, values[name]) for name in posterior.space.names):
-        own = [f"{name}_dim_{axis}" for axis in range(value.ndim - 1)]
-        data[name] = ((*sizes, *own), value.reshape(*sizes.values(), *value.shape[1:]))
-    return xr.Dataset(data, coords={dim: np.arange(size) for dim, size in sizes.items()})
+    for name, value in arrays.items():
+        own = [f"{name}_dim_{axis}" for axis in range(value.ndim - len(sizes))]
+        key, variable = vectors.get(name, (name, ((*sizes, *own), value)))
+        data[key] = variable
+    return xr.Dataset(data, coords)
 
 
 def simulate_observations(
@@ -125,6 +183,10 @@ def simulate_observations(
     for kind, family in FAMILIES.items():
         mine = (targets["likelihood"] == kind).to_numpy()
         simulated[:, mine] = family.draw(rng, predicted[:, mine], scales[:, mine])
+    if (mine := (targets["likelihood"] == "dirichlet_multinomial").to_numpy()).any():
+        simulated[:, mine] = draw_share(
+            rng, predicted[:, mine], targets["n"][mine].to_numpy(float), scales[:, mine]
+        )
     return simulated
 
 
@@ -143,7 +205,7 @@ def _against_targets(
     # A point estimate has one draw, but still needs many observations simulated from it.
     rows = np.arange(len(predicted)) if len(predicted) > 1 else np.zeros(_PRIOR_DRAWS, int)
     simulated = simulate_observations(table, predicted[rows], scales[rows], rng)
-    for column in ("sd", "n"):
+    for column in table.columns.intersection(["sd", "n", "concentration"]):
         named = table[column].map(lambda cell: isinstance(cell, str))
         if column == "sd" or named.any():
             table[f"{column}_parameter"] = table[column].where(named, "").astype(object)
@@ -193,6 +255,14 @@ def _own_likelihood(posterior: Posterior, free: Any, outputs: Any) -> str:
 
 def _describe(prior: dist.Distribution) -> dict[str, Any]:
     """A prior's family and arguments, and the ends of its support where they are finite."""
+    if isinstance(prior, Element):
+        whole = _describe(prior.whole)
+        own = {
+            k: v[prior.index]
+            for k, v in whole["arguments"].items()
+            if np.shape(v) == prior.whole.shape()
+        }
+        return whole | {"arguments": own}
     arguments = {name: getattr(prior, name, None) for name in prior.arg_constraints}
     ends = {end: getattr(prior.support, f"{end}_bound", None) for end in ("lower", "upper")}
     ends = {end: float(v) for end, v in ends.items() if v is not None and np.ndim(v) == 0}

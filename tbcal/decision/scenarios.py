@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -12,10 +13,13 @@ import xarray as xr
 from ..calibration.methods import random_numbers
 from ..compute.edits import as_now
 from ..compute.progress import progress
+from ..diagnostics.finding import listed
 from ..dynamics.evaluate import as_columns, axis
 from ..dynamics.model import PATH, SEED, Model, new_seeds
-from ..errors import MOST_DRAWS, InputError, require_count, unknown
+from ..dynamics.outputs import selected
+from ..errors import MOST_DRAWS, InputError, require_count, unknown, warn
 from ..fits.fit import Fit
+from ..posterior.elements import in_elements
 from ..posterior.problem import Problem
 from ..posterior.space import Space
 
@@ -27,8 +31,13 @@ class ScenarioRuns:
     outputs: xr.Dataset
     inputs: dict[str, pd.DataFrame]
 
-    def table(self, output: str, *, place: str = "all", time: float | None = None) -> pd.DataFrame:
-        """One output, with a row a draw and a column a scenario. `all` sums the places."""
+    def table(
+        self, output: str, *, place: str = "all", time: float | None = None, **labels: Any
+    ) -> pd.DataFrame:
+        """One output, with a row a draw and a column a scenario. `all` sums the places.
+
+        `labels` select from the strata that it keeps; a count is added up over the rest.
+        """
         if output not in self.outputs:
             raise unknown("output", output, map(str, self.outputs))
         if place != "all" and place not in self.inputs:
@@ -37,6 +46,8 @@ class ScenarioRuns:
         places, scenarios, times = (
             axis(name, self.outputs.data_vars) for name in ("place", "scenario", "time")
         )
+        strata = [str(dim) for dim in values.dims[3:] if dim != times]
+        values = selected(values, strata, labels)
         if times in values.dims:
             if time is None or time not in values[times].values:
                 raise InputError(f"{output!r} needs a `time`, one of {values[times].values}.")
@@ -75,6 +86,11 @@ def run_scenarios(
     require_count("draws", count, most=MOST_DRAWS)
     if "all" in fits and len(fits) > 1:
         raise InputError("A place cannot be called 'all', which is the total's name. Rename it.")
+    if failed := [place or "the problem" for place, fit in fits.items() if fit.verdict == "failed"]:
+        warn(
+            f"The fit of {listed(failed)} failed its checks, so these scenarios rest on draws that "
+            "say next to nothing about the posterior. Do not decide by them."
+        )
     model = model or problem.model
     common, constants = _draw(shared or {}, count, random_numbers(seed, "shared"))
     inputs, places = {}, []
@@ -114,10 +130,10 @@ def _run(
 ) -> xr.Dataset:
     known = {*table.columns, *fixed} | set.intersection(*map(set, scenarios.values()))
     rows, fixed = table.copy(), dict(fixed)
-    for name, value in changes.items():
+    for name, value in in_elements(changes).items():
         if name not in known:  # a new name must be set by every scenario, or it may be a slip
             raise unknown("parameter", name, known)
-        if callable(value) and not hasattr(value, "times"):
+        if callable(value) and not isinstance(value, eqx.Module):
             constants = {k: v for k, v in fixed.items() if np.isscalar(v) and k not in table}
             rows[name] = value(pd.concat([table, pd.DataFrame(constants, table.index)], axis=1))
         elif name in rows:
@@ -140,6 +156,7 @@ def _draw(
     given: Mapping[str, Any], count: int, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A Latin hypercube of the priors among some parameters, and the others as they are."""
+    given = in_elements(given)
     priors = {name: v for name, v in given.items() if isinstance(v, dist.Distribution)}
     columns = {}
     if priors:

@@ -79,9 +79,18 @@ def check_parameters(fit: Contents, table: pd.DataFrame) -> Iterator[Finding]:
                 f"The data pull {name} to {figure(values.median())}, in the outer {FAR_TAIL:.1%} "
                 "of its prior. Check the prior, and the units of the targets.",
             )
+    if unread := fit._facts.get("unread"):
+        yield Finding(
+            "unread",
+            "ok",
+            f"The model never reads {listed(unread)}, so the data cannot inform it. Check its "
+            f"spelling.",
+        )
     if not fit._is_point:
         yield from _inseparable(draws, priors)
-        if untouched := list(table.index[table["narrowing"] < 0.1]):
+        if untouched := list(
+            table.index[table["narrowing"] < 0.1].difference(unread or [], sort=False)
+        ):
             yield Finding(
                 "narrowing",
                 "ok",

@@ -1,18 +1,34 @@
 """Whether the model reproduces the data."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..readers.targets import strata_of
 from .finding import Finding, figure, listed
 from .views import Contents
 
 FALSE_ALARMS = 0.01  # the chance that a correct model fails each of the two checks here
 _SIMULATIONS = 10_000
 _STREAK = 0.3
+
+
+def series_name(output: str, labels: Mapping[str, str]) -> str:
+    """An output for some labels, in words: `incidence (age 0-4)`."""
+    words = ", ".join(f"{stratum} {label}" for stratum, label in sorted(labels.items()) if label)
+    return f"{output} ({words})" if words else output
+
+
+def series_names(targets: pd.DataFrame) -> list[str]:
+    """That of each target."""
+    strata = strata_of(targets)
+    return [
+        series_name(row["output"], {s: row[s] for s in strata})
+        for row in targets.to_dict("records")
+    ]
 
 
 def label(target: pd.Series) -> str:
@@ -29,7 +45,7 @@ def predictive_table(
     scale for a lognormal). `tail` is the share of them that are at least as extreme on that side.
     """
     shown = ["output", "time", "value", "likelihood", *{"correlation"} & set(targets)]
-    table = targets[shown].copy()
+    table = targets[shown].assign(output=series_names(targets))
     observed = table["value"].to_numpy(float)
     ranges = (table["likelihood"] == "range").to_numpy()
     logs = (table["likelihood"] == "lognormal").to_numpy()

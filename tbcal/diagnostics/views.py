@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..dynamics.evaluate import as_columns
+from ..posterior.elements import element_name
 from ..readers.targets import COLUMNS
 
 
@@ -49,7 +50,7 @@ class Contents:
         if "constant_data" not in self.tree.children:
             return pd.DataFrame(columns=list(COLUMNS))
         table = self.tree["constant_data"].to_dataset().to_dataframe().reset_index(drop=True)
-        for column in ("sd", "n"):
+        for column in ("sd", "n", "concentration"):
             names = table.pop(f"{column}_parameter") if f"{column}_parameter" in table else None
             if names is not None and (names != "").any():
                 table[column] = table[column].astype(object).mask(names != "", names)
@@ -64,12 +65,24 @@ class Contents:
         return "log_density" in self._facts
 
     def _described(self, name: str) -> dict[str, Any]:
-        return json.loads(self.tree.attrs[name])
+        return json.loads(self.tree.attrs.get(name, "{}"))
 
     def _columns(self, group: str) -> dict[str, np.ndarray]:
         """Each scalar of a group as (chain, draw). A vector's elements are named `shares[0]`."""
-        variables = self.tree[group].data_vars
-        return as_columns({str(name): values.to_numpy() for name, values in variables.items()}, 2)
+        return as_columns(self._variables(group), 2)
+
+    def _variables(self, group: str) -> dict[str, np.ndarray]:
+        """A group's arrays, with any that is along a stratum as its elements."""
+        found = {}
+        for name, values in self.tree[group].data_vars.items():
+            if values.ndim == 3 and (dim := str(values.dims[2])) in values.coords:
+                for i, label in enumerate(values[dim].values):
+                    found[element_name(str(name), dim.rpartition(".")[2], label)] = values.values[
+                        ..., i
+                    ]
+            else:
+                found[str(name)] = values.values
+        return found
 
     def _by_target(self, group: str) -> np.ndarray:
         """A group's values as (draw, target)."""

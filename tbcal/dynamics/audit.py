@@ -9,6 +9,7 @@ import numpy as np
 
 from ..compute.chunks import in_batches
 from ..compute.parallel import Job
+from .declaration.bare import TIME, ambiguities
 from .engines.watch import People, Watch
 from .evaluate import Fixed, Simulate, trace_of
 from .marks import Label, labels, marked
@@ -17,7 +18,9 @@ _RUNS = 16
 _MOST_SOLVES = 256
 
 
-def audit(simulate: Simulate, rows: Mapping[str, np.ndarray], fixed: Fixed) -> list[str]:
+def audit(
+    simulate: Simulate, rows: Mapping[str, np.ndarray], fixed: Fixed, times: int
+) -> list[str]:
     """What is wrong, in sentences. It looks at a few rows, among them the most extreme."""
     chosen = _extreme(rows)
     few = {name: values[chosen] for name, values in rows.items()}
@@ -34,11 +37,14 @@ def audit(simulate: Simulate, rows: Mapping[str, np.ndarray], fixed: Fixed) -> l
             rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_SOLVES]] for rows in solves
         ]
 
-    sentences = (
+    sentences: Any = (
         sentence
         for i, watch in enumerate(watches)
         for sentence in watch.findings(values(Watch)[i], partial(lambda i: values(People)[i], i))
     )
+    strata = watches[-1].layout.strata
+    sizes = {TIME: times} | dict(zip(strata.labels, strata.shape, strict=True))
+    sentences = [*sentences, *ambiguities(traced.jaxpr, sizes, ())]
     # One for each flow and fault, though each run may have it at another time.
     return list({text.partition(", near time")[0]: text for text in sentences}.values())
 

@@ -1,19 +1,22 @@
 """The declaration of a compartmental model."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from ..compute.startup import require_working_jax
-from ..errors import InputError, warn
+from ..errors import InputError, gathered_warnings, warn
 from .declaration.equations import Counters, Dynamics, Flows, Params
 from .declaration.layout import Initial, Layout, Population, Where
-from .declaration.run import TIME_TOLERANCE, Rehearsal, Run
+from .declaration.run import PART, TIME_TOLERANCE, Rehearsal, Run, require_after_start
 from .declaration.strata import Labels, Strata
+from .declaration.summary import flow_table
 from .engines.engine import Engine
 from .engines.equilibrium import find_equilibrium
 from .engines.ode import ODE
@@ -32,7 +35,8 @@ class Compartments:
     Args:
         names: the compartments. In a mapping, each names the strata that it has; otherwise each
             has them all.
-        flows: `flows(time, people, params)` returns or yields the `Flow`s at one moment.
+        flows: `flows(time, people, params)` returns or yields the `Flow`s at one moment,
+            with any `Event`, `ageing`, `births` and `migration`.
         counters: `counters(time, people, moved, params)` returns further rates to accumulate, by
             name. Every named flow is a counter already.
         breaks: times at which a rate jumps, other than those of a `TimeSeries`.
@@ -65,27 +69,60 @@ class Compartments:
     ) -> Run:
         """Run from `initial` at `start`, by default the first of `times`.
 
-        `initial` maps compartments or selections to numbers of people, or is a `Population`.
+        `initial` maps compartments or selections to numbers of people, or is a `Population`, or
+        a table with the columns `compartment` and `people` and one for each stratum.
         A stochastic engine needs a `key`. Flows see each time plus `offset`, which may be traced.
         """
+        return self._solve(self._dynamics(params, key, offset), initial, times, start, engine)
+
+    def _solve(
+        self,
+        dynamics: Dynamics,
+        initial: Initial,
+        times: Iterable[float],
+        start: float | None,
+        engine: Engine,
+    ) -> Run:
         require_working_jax()
-        for moment in (start, offset):
+        for moment in (start, dynamics.offset):
             refuse_dates(moment, "`start` and `offset`")
         wanted = as_times(times)
         if not wanted.size:
             raise InputError("`times` is empty.")
         first = wanted[0] if start is None else float(start)
-        if wanted[0] < first - TIME_TOLERANCE:
-            raise InputError(f"The run starts at {first:g}, but is read at {wanted[0]:g}.")
+        require_after_start(first, wanted[0])
         saved = np.concatenate([[first], wanted[wanted > first + TIME_TOLERANCE]])
+
+        def solved(dynamics: Dynamics) -> Run:
+            return engine.solve(dynamics, people, saved, self._breaks, watch.events)
+
         with explained():
-            dynamics = self._dynamics(params, key, offset)
-            run = engine.solve(dynamics, self._layout.populate(initial), saved, self._breaks)
-            watch = Watch(dynamics, engine, saved, self._breaks)
-        if (people := watch.leave(run)) is not None:
-            for sentence in (*reasons(people()), *watch.findings(np.zeros((1, 1)), people)):
+            people = self._layout.populate(initial)
+            with gathered_warnings() as doubts:
+                watch = Watch(dynamics, engine, saved, self._breaks)
+            watch.doubts += doubts
+            with gathered_warnings():  # the same again
+                run = solved(dynamics)
+        if (everyone := watch.leave(run)) is not None:
+            for sentence in (*reasons(everyone()), *watch.findings(np.zeros((1, 1)), everyone)):
                 warn(sentence)
-        return run.at(wanted)
+        again = cache(partial(solved, replace(dynamics, by_stratum=frozenset(run._counters))))
+        return replace(run, _again=again).at(wanted)
+
+    def table(
+        self, params: Params, people: Initial | None = None, time: float = 0.0
+    ) -> pd.DataFrame:
+        """The flows and events, a row each, with their least and greatest rates at one moment.
+
+        Without `people`, every cell has one person.
+        """
+        everyone = {name: np.ones(shape) for name, shape in self._layout.shapes.items()}
+        with explained():
+            arrays = self._layout.populate(everyone if people is None else people).arrays
+            routes = self._dynamics(params).declared(jnp.asarray(time, float), arrays, pooled=False)
+        rates = [np.asarray(route.rate) for route in routes]
+        table = flow_table(routes, self._layout)
+        return table.assign(least=[r.min() for r in rates], greatest=[r.max() for r in rates])
 
     def population(self, initial: Initial) -> Population:
         """Numbers of people by compartment or selection, as a `Population`."""
@@ -131,8 +168,9 @@ class Compartments:
 
         def simulate(engine: Engine, params: Params, key: Any = None) -> Mapping[str, Any]:
             people = self._layout.populate(initial(params) if callable(initial) else initial)
-            needed = self._times_read(read, params, people, grid)
-            run = self.solve(params, people, needed, start=first, engine=engine, key=key)
+            rehearsal = self._rehearsed(read, params, people, grid)
+            dynamics = self._dynamics(params, key, by_stratum=frozenset(rehearsal.by_stratum))
+            run = self._solve(dynamics, people, sorted(rehearsal.wanted), first, engine)
             return read(run.at(grid), params)
 
         stricter = engine.stricter()
@@ -143,23 +181,29 @@ class Compartments:
         return Model(partial(simulate, engine), grid, reference=reference, **options)
 
     def _everything(self, run: Run, params: Params) -> dict[str, Any]:
-        counters = {name: run.count(name) for name in run._counters}
+        counters = {name: run.count(name) for name in run._counters if PART not in name}
         totals = {name: count for name, count in counters.items() if count.ndim == 1}
         return totals | {name: run.sum(name) for name in self._layout.frames}
 
-    def _times_read(
+    def _rehearsed(
         self, read: Outputs, params: Params, people: Population, grid: np.ndarray
-    ) -> list[float]:
-        """Rehearse the outputs on an empty run, to learn which times the solver must save."""
-        wanted = set(np.round(grid, 9))
+    ) -> Rehearsal:
+        """Read the outputs from an empty run, to learn which times and counters must be kept."""
+        layout, dynamics = self._layout, self._dynamics(params)
+        noted = Rehearsal(
+            grid, layout, grid[:1], {}, {}, people.occupied, wanted=set(np.round(grid, 9))
+        )
 
-        def rehearse() -> None:
-            _, counters = self._dynamics(params)(jnp.asarray(grid[0]), people.arrays)
-            saved, counters = jax.tree.map(lambda a: a[None], (dict(people.arrays), counters))
-            read(
-                Rehearsal(grid, self._layout, grid[:1], saved, counters, people.occupied, wanted),
-                params,
-            )
+        def empty(dynamics: Dynamics, arrays: Any) -> Rehearsal:
+            _, counters = dynamics(jnp.asarray(grid[0]), arrays)
+            saved, counters = jax.tree.map(lambda a: a[None], (dict(arrays), counters))
+            return replace(noted, _people=saved, _counters=counters)
 
-        jax.eval_shape(rehearse)
-        return sorted(wanted)
+        def rehearse(arrays: Any) -> None:
+            run = empty(dynamics, arrays)
+            again = partial(empty, replace(dynamics, by_stratum=frozenset(run._counters)), arrays)
+            read(replace(run, _again=cache(again)), params)
+
+        with gathered_warnings():
+            jax.eval_shape(rehearse, dict(people.arrays))
+        return noted

@@ -65,6 +65,13 @@ def _as_data(name: str, value: Any) -> Any:
         ) from None
 
 
+class Assembled(eqx.Module):
+    """Stands for a parameter by stratum, whose elements are parameters with names of their own."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+
 class _Parameters(dict):
     """Parameters as a model sees them, with a clear error for one that nobody supplied."""
 
@@ -84,7 +91,11 @@ jax.tree_util.register_pytree_node(
 
 def parameters(free: Mapping[str, Any], fixed: Fixed) -> dict[str, Any]:
     """Everything that a model receives."""
-    return _Parameters(**{**fixed.numbers, **dict(fixed.switches), **free})
+    found = _Parameters(**{**fixed.numbers, **dict(fixed.switches), **free})
+    for name, value in found.items():
+        if isinstance(value, Assembled):
+            found[name] = jnp.stack([found[each] for each in value.names]).reshape(value.shape)
+    return found
 
 
 def run_model(
@@ -171,3 +182,12 @@ def as_columns(arrays: Mapping[str, np.ndarray], leading: int = 1) -> dict[str, 
         for name, values in arrays.items()
         for index in np.ndindex(values.shape[leading:])
     }
+
+
+def read_inputs(traced: Any) -> list[bool]:
+    """For each argument of a trace, whether it reaches any result."""
+    live = set(map(id, traced.jaxpr.outvars))
+    for step in reversed(traced.jaxpr.eqns):
+        if live.intersection(map(id, step.outvars)):
+            live.update(map(id, step.invars))
+    return [id(variable) in live for variable in traced.jaxpr.invars]

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import re
 import sysconfig
 import traceback
 from collections.abc import Callable, Iterator
@@ -25,6 +26,10 @@ _ASSIGN = "Write `a = jnp.asarray(a).at[i].set(x)` in place of `a[i] = x`."
 _WHOLE = (
     "A length, a range or a key cannot depend on it: make it a constant of the function. To look "
     "a value up, write `jnp.asarray(table)[jnp.asarray(i).astype(int)]`, or call a `TimeSeries`."
+)
+_SHAPES = (
+    "For arrays over strata, pair the axes by name: `strata.by(age=...)` for a vector, "
+    "`people.force_of_infection` or `strata.mix` for a matrix, and `strata.sum` for a total."
 )
 _MASK = "Write `jnp.where(mask, a, 0)` in place of `a[mask]`."
 _BY_CLASS = (
@@ -55,6 +60,11 @@ def explained() -> Iterator[None]:
     except InputError:
         raise
     except (TypeError, ValueError, IndexError, KeyError) as error:
+        if re.search(
+            "dot_general requires|ncompatible shapes for broadcasting|not be broadcast together",
+            str(error),
+        ):
+            raise InputError(f"Two arrays do not fit{_line(error)}: {error} {_SHAPES}") from error
         if (advice := _advice(error)) is None:
             raise
         raise InputError(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
+from .declaration.bare import COUNT
 from .speed.unroll import bind, read
 
 
@@ -20,6 +21,11 @@ class Label:
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+
+def as_count(array: Any) -> Any:
+    """The same array, known in the trace to be of people, who can be added up."""
+    return checkpoint_name(array, COUNT)
 
 
 def mark(label: Any, arrays: Sequence[Any] = ()) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +15,11 @@ import xarray as xr
 from ..compute.edits import as_now
 from ..errors import InputError, require_count, unknown, warn
 from .audit import audit
-from .evaluate import Fixed, Simulate, as_arrays, axis, run_rows
+from .declaration.strata import Strata
+from .evaluate import Fixed, Simulate, as_arrays, axis, run_model, run_rows, trace_of
 from .failure import reasons, told
 from .habits import refuse_dates
+from .outputs import Output, as_dataset, as_table, describe
 
 # A stochastic model's key travels as one more parameter: a whole number that a float holds exactly.
 SEED = "seed"
@@ -90,7 +93,8 @@ class Steps:
 class Model:
     """Any JAX function `simulate(params)` that returns a dict of outputs.
 
-    Each output is a scalar or has one value for each of `times`. NaN marks a failed run.
+    Each output is a scalar or has one value for each of `times`, and may keep strata. NaN marks a
+    failed run.
 
     Args:
         stochastic: the function is `simulate(params, key)`, with a `jax.random` key.
@@ -100,6 +104,7 @@ class Model:
         batch: how many runs are computed together. Lower it if a run needs much memory.
         gradient: `"forward"` or `"reverse"` differentiation; `"auto"` takes forward mode for a few
             parameters, and either if the model allows only one.
+        strata: those that outputs keep, if the function solves no `Compartments` that has them.
     """
 
     def __init__(
@@ -113,6 +118,7 @@ class Model:
         reference: Simulate | None = None,
         batch: int = 64,
         gradient: str = "auto",
+        strata: Strata | None = None,
     ) -> None:
         if not callable(simulate):
             raise InputError(f"`simulate` must be a function, not {type(simulate).__name__}.")
@@ -130,6 +136,7 @@ class Model:
         self.units = dict(units or {})
         self.reference = reference
         self.batch = batch
+        self.strata = strata
 
     @classmethod
     def stepwise(
@@ -166,11 +173,25 @@ class Model:
     def run(
         self, rows: pd.DataFrame | Mapping[str, Any], fixed: Mapping[str, Any] | None = None
     ) -> xr.Dataset:
-        """The outputs, by draw and time, for each row of some parameters' values.
+        """The outputs, by draw, time and stratum, for each row of some parameters' values.
 
-        `fixed` holds the other parameters. A stochastic model takes its key from the column `seed`,
-        or else from the row's number.
+        A dict of single values gives one run, with no draws. `fixed` holds the other parameters. A
+        stochastic model takes its key from the column `seed`, or else from the row's number.
         """
+        fixed = dict(fixed or {})
+        if isinstance(rows, Mapping | pd.Series):
+            plain = {k: v for k, v in rows.items() if _is_numbers(v)}
+            single = not plain or any(np.ndim(v) == 0 for v in plain.values())
+            if single and any(np.ndim(v) for v in plain.values()):
+                raise InputError(
+                    "`rows` mixes single values with lists. Give each parameter the same number of "
+                    "values, and put any that does not vary between runs in `fixed`."
+                )
+            fixed |= {k: v for k, v in rows.items() if k not in plain}
+            if single:
+                found = self.run({k: [v] for k, v in plain.items()} or {SEED: [0]}, fixed)
+                return found.isel({axis("draw", found.data_vars): 0}, missing_dims="ignore")
+            rows = plain
         arrays = as_arrays(rows)
         lengths = {len(values) if values.ndim else 0 for values in arrays.values()}
         if len(lengths) != 1 or 0 in lengths:
@@ -184,24 +205,29 @@ class Model:
                     else seeds
                 )
                 arrays[name] = np.array(spread)
-        others = Fixed({name: v for name, v in (fixed or {}).items() if name not in arrays})
+        others = Fixed({name: v for name, v in fixed.items() if name not in arrays})
         with as_now(self.simulate):
+            described = self._outputs(others.updated({k: v[0] for k, v in arrays.items()}))
             outputs = run_rows(self.simulate, arrays, others, self.batch)
-            self._check_shapes({name: values.shape[1:] for name, values in outputs.items()})
-            sentences = audit(self.simulate, arrays, others)
+            sentences = audit(self.simulate, arrays, others, len(self.times))
         every = [values.reshape(len(values), -1) for values in outputs.values()]
         if every and (failed := reasons(np.hstack(every))):
             sentences.append(f"{failed.total():,} of {min(lengths):,} runs failed. {told(failed)}")
         for sentence in sentences:
             warn(sentence)
-        dims = (axis("draw", outputs), axis("time", outputs))
-        data = {name: (dims[: value.ndim], value) for name, value in outputs.items()}
-        return xr.Dataset(data, coords={dims[1]: self.times})
+        return as_dataset(outputs, described, self.times)
 
-    def _check_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        for name, shape in shapes.items():
-            if shape not in ((), self.times.shape):
-                raise InputError(
-                    f"The output {name!r} has shape {shape}, but the model has {len(self.times)} "
-                    "times. Return a scalar, or one value for each of `times`."
-                )
+    def table(self, params: Mapping[str, Any]) -> pd.DataFrame:
+        """One run as a tidy table: output, time, a column for each stratum, and value."""
+        free = {k: [v] for k, v in params.items() if _is_numbers(v)}
+        return as_table(self.run(free or {SEED: [0]}, params))
+
+    def _outputs(self, values: Fixed) -> dict[str, Output]:
+        """Trace the model, without compiling it."""
+        shapes = jax.eval_shape(partial(run_model, self.simulate, False, {}), values)
+        traced, sizes = trace_of(self.simulate, values), {k: v.shape for k, v in shapes.items()}
+        return describe(traced, sizes, len(self.times), self.strata, self.units)
+
+
+def _is_numbers(value: Any) -> bool:
+    return not (value is None or isinstance(value, str | bool | Mapping | eqx.Module))

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.targets import label
+from ..diagnostics.targets import label, series_names
 from ..errors import InputError
+from ..readers.targets import SHARES
 from .fit import Fit
 
 _FIGURES = ["ess", "model_runs", "coverage", "log_evidence", "log_evidence_se", "elpd_loo"]
@@ -53,12 +54,14 @@ def _observed(fit: Fit) -> pd.DataFrame:
     table = fit.targets
     kinds = {
         "binomial": "a mass on counts out of {n}",
+        **dict.fromkeys(SHARES, "a mass on a set of counts out of {n}"),
         "poisson": "a mass on counts",
         "negative_binomial": "a mass on counts",
         "range": "a range from {lower} to {upper}",
     }
     if table.empty:
         return pd.DataFrame(columns=["kind"])
+    table["output"] = series_names(table)
     table["kind"] = [
         kinds.get(row["likelihood"], "a density").format(**row) for _, row in table.iterrows()
     ]

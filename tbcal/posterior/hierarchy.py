@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from ..dynamics.evaluate import Fixed, Simulate, parameters
+from ..dynamics.evaluate import Assembled, Fixed, Simulate, parameters
 from .posterior import LogLikelihood
 from .space import transform_for
 
@@ -100,9 +100,10 @@ class Together:
     read: tuple[tuple[str, str], ...]  # the outputs and places that have targets
     sums: tuple[str, ...]
     means: Mapping[str, str] = field(hash=False)  # each with its weight
+    assembled: Mapping[str, Assembled] = field(hash=False)  # put together in each place
 
     def __call__(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        hierarchy, common = self.hierarchy, Fixed(params)
+        hierarchy, common = self.hierarchy, Fixed({**params, **self.assembled})
         own = hierarchy.by_place(params) | {name: params[name] for name in hierarchy.stacked}
         found, weights, custom = jax.vmap(lambda own: self._place(parameters(own, common)))(own)
         outputs = {
@@ -119,6 +120,8 @@ class Together:
         for name, by in self.means.items():
             weight = found[by] if by in found else params.get(by, 1.0)
             weight = weight(np.array(self.times)) if callable(weight) else weight
+            if jnp.ndim(weight) == 1:  # along time, which comes before any strata
+                weight = weight[(..., *[None] * (found[name].ndim - 1))]
             weights[name] = jnp.broadcast_to(weight, found[name].shape)
         custom = self.hierarchy.custom
         return found, weights, 0.0 if custom is None else jnp.sum(custom(params, found))

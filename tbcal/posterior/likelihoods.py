@@ -71,6 +71,27 @@ def _negative_binomial(count: Any, mean: Any, size: Any) -> Any:
     return ways + _count_log(count, mean) - (count + size) * jnp.log1p(ratio)
 
 
+def shares_log_density(
+    name: str, value: Any, chance: Any, n: Any, concentration: Any
+) -> tuple[Any, Any]:
+    """A term for each of a set of shares, and one for the whole set."""
+    count = value * n
+    if name == "multinomial":
+        return _count_log(count, chance) - gammaln(count + 1), gammaln(n + 1)
+    weight = concentration * jnp.where(chance > 0, chance, 1.0)
+    rising = jnp.where(
+        chance > 0, gammaln(count + weight) - gammaln(weight), _count_log(count, chance)
+    )
+    return rising - gammaln(count + 1), gammaln(n + 1) + gammaln(concentration) - gammaln(
+        n + concentration
+    )
+
+
+def draw_share(rng: np.random.Generator, chance: Any, n: Any, concentration: Any) -> Any:
+    """One share of a Dirichlet-multinomial set, taken alone."""
+    return _draw_binomial(rng, _draw_beta(rng, chance, concentration), n)
+
+
 def rounded(name: str, predicted: Any, size: Any = 0.0) -> Any:
     """A prediction, put back on its family's limit if only rounding took it beyond.
 
@@ -135,3 +156,6 @@ FAMILIES = {
         lambda value, sd: 1 / _at_least((sd**2 - value) / _at_least(value, 1e-9) ** 2, 1e-12),
     ),
 }
+# One share of a set, taken alone. `Observations` computes the density of the set.
+FAMILIES["multinomial"] = FAMILIES["binomial"]
+FAMILIES["dirichlet_multinomial"] = FAMILIES["beta"]

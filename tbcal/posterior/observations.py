@@ -1,8 +1,7 @@
 """Targets matched to a model's outputs, as arrays that every place shares the shape of."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,58 +11,13 @@ import numpy as np
 
 from ..dynamics.failure import because, keeping_reason
 from ..dynamics.model import Model
-from ..errors import hint
-from ..readers.table import require_proportion
-from ..readers.targets import Target
-from .likelihoods import FAMILIES, LIMITED, rounded
+from ..dynamics.outputs import Output
+from ..readers.targets import SHARES, Target
+from .likelihoods import FAMILIES, LIMITED, rounded, shares_log_density
+from .matching import groups
 
-Shapes = Mapping[str, tuple[int, ...]]
 _NO_SPREAD = "A parameter that is a target's sd or n was not above zero. Give it a positive prior."
 _PADDING = 16  # tables whose lengths round up to the same multiple share a compilation
-
-
-def match(target: Target, model: Model, shapes: Shapes, parameters: Iterable[str]) -> Target:
-    """Check a target against a model, and spell its names and time as the model does."""
-    row, time, times = target.row, target.time, model.times
-    output = _spelling(target.output, shapes)
-    if output is None:
-        raise row.error(
-            "output", f"Unknown output {target.output!r}. {hint(target.output, shapes)}"
-        )
-    if shapes[output] == ():
-        if not math.isnan(time):
-            raise row.error("time", f"{output!r} is a single number. Leave its time empty.")
-    elif math.isnan(time):
-        raise row.error("time", f"{output!r} varies with time. Give the time.")
-    else:
-        nearest = float(times[np.abs(times - time).argmin()])
-        if abs(nearest - time) > 1e-6:
-            reason = (
-                f"is not one of the model's times; the nearest is {nearest:g}"
-                if times[0] < time < times[-1]
-                else f"is outside the run, {times[0]:g} to {times[-1]:g}"
-            )
-            raise row.error("time", f"{time:g} {reason}. Change it, or the model's `times`.")
-        time = nearest
-    if target.correlation and model.stochastic:
-        raise row.error("correlation", "A stochastic model's targets must be independent.")
-    named: dict[str, Any] = {}
-    for column, given in target.named.items():
-        if (name := _spelling(given, parameters)) is None:
-            raise row.error(
-                column, f"{given!r} is no number or parameter. {hint(given, parameters)}"
-            )
-        named[column] = name
-    if model.units.get(output) == "proportion":
-        require_proportion(row, "value", target.value, f"{output!r} is a proportion")
-    return replace(target, output=output, time=time, **named)
-
-
-def _spelling(name: str, known: Iterable[str]) -> str | None:
-    if name in known:
-        return name
-    alike = [option for option in known if option.casefold() == name.casefold()]
-    return alike[0] if len(alike) == 1 else None
 
 
 class Observations(eqx.Module):
@@ -72,7 +26,11 @@ class Observations(eqx.Module):
     outputs: tuple[str, ...] = eqx.field(static=True)
     families: tuple[str, ...] = eqx.field(static=True)
     sd_names: tuple[str, ...] = eqx.field(static=True)
-    position: Any  # in the outputs laid end to end
+    position: Any  # of the cells that it adds, in the outputs laid end to end; -1 for no more
+    step: Any  # among the model's times
+    cell: Any  # as `position`, among the outputs at one time
+    group: Any  # the first row of its set of shares; None if no place has any
+    trials: Any
     family: Any  # -1 in the padding
     sd_name: Any  # -1 where the scale is a number
     is_sd: Any  # where a parameter is the sd, and not n
@@ -85,24 +43,49 @@ class Observations(eqx.Module):
     memory: Any  # the correlation with that row's; None if no place has a correlated series
 
     def __init__(
-        self, targets: Sequence[Target], everywhere: Sequence[Target], model: Model, shapes: Shapes
+        self,
+        targets: Sequence[Target],
+        everywhere: Sequence[Target],
+        model: Model,
+        shapes: Mapping[str, Output],
     ) -> None:
         self.outputs = tuple(sorted({t.output for t in everywhere}))
         self.families = tuple(sorted({t.likelihood for t in everywhere}))
         self.sd_names = tuple(sorted({t.scale_name for t in everywhere} - {""}))
         longest = max(np.unique([t.place for t in everywhere], return_counts=True)[1], default=0)
-        sizes = [math.prod(shapes[name]) for name in self.outputs]
-        starts = dict(zip(self.outputs, np.cumsum([0, *sizes]), strict=False))
+        length = -(-longest // _PADDING) * _PADDING
 
         def column(values: Iterable[Any], padding: float) -> np.ndarray:
-            array = np.full(-(-longest // _PADDING) * _PADDING, padding)
+            array = np.full(length, padding)
             array[: len(targets)] = list(values)
             return array
 
-        def step(target: Target) -> int:
-            return int(np.searchsorted(model.times, target.time)) if shapes[target.output] else 0
+        def starts(size: Callable[[Output], int]) -> dict[str, int]:
+            return dict(
+                zip(
+                    self.outputs,
+                    np.cumsum([0, *(size(shapes[n]) for n in self.outputs)]),
+                    strict=False,
+                )
+            )
 
-        self.position = column((starts[t.output] + step(t) for t in targets), 0)
+        self.step = column(
+            (np.searchsorted(model.times, t.time) * shapes[t.output].timed for t in targets), 0
+        )
+        whole, at_once = (
+            starts(lambda output: math.prod(output.shape)),
+            starts(lambda output: output.size),
+        )
+        width = max((len(t.cells) for t in everywhere), default=1)
+        self.position, self.cell = np.full((2, length, width), -1)
+        for row, t in enumerate(targets):
+            first = whole[t.output] + self.step[row] * shapes[t.output].size
+            self.position[row, : len(t.cells)] = np.add(first, t.cells)
+            self.cell[row, : len(t.cells)] = np.add(at_once[t.output], t.cells)
+        self.group = np.arange(length) if set(SHARES) & set(self.families) else None
+        for rows in groups(targets):
+            self.group[rows] = rows[0]
+        self.trials = column((t.n if t.likelihood in SHARES else 1.0 for t in targets), 1.0)
         self.family = column((self.families.index(t.likelihood) for t in targets), -1)
         self.sd_name = column(
             (self.sd_names.index(t.scale_name) if t.scale_name else -1 for t in targets), -1
@@ -123,7 +106,7 @@ class Observations(eqx.Module):
         if not self.outputs:
             return jnp.zeros(0)
         laid_out = jnp.concatenate([jnp.ravel(outputs[name]) for name in self.outputs])
-        predicted = jnp.where(self.informed, laid_out[self.position], 0.0)
+        predicted = self._added(laid_out, self.position)
         if not (limited := [name for name in self.families if name in LIMITED]):
             return predicted
         sizes = jnp.stack([jnp.nanmax(jnp.abs(outputs[name]), initial=0) for name in self.outputs])
@@ -132,6 +115,21 @@ class Observations(eqx.Module):
             mine = self.family == self.families.index(name)
             predicted = jnp.where(mine, rounded(name, predicted, size), predicted)
         return predicted
+
+    def predict_now(self, outputs: Mapping[str, Any]) -> Any:
+        """The same from the outputs at one time, which is right for the targets of that time."""
+        return self._added(
+            jnp.concatenate([jnp.ravel(outputs[name]) for name in self.outputs]), self.cell
+        )
+
+    def _added(self, laid_out: Any, places: Any) -> Any:
+        added = jnp.where(self.informed[:, None] & (places >= 0), laid_out[places], 0.0).sum(axis=1)
+        if self.group is None:
+            return added
+        shares = jnp.isin(self.family, np.flatnonzero(np.isin(self.families, SHARES)))
+        return added / jnp.where(
+            shares, jnp.zeros_like(added).at[self.group].add(added)[self.group], 1
+        )
 
     def failure(self, predicted: Any) -> Any:
         """A NaN that says why the first prediction which is not finite is so."""
@@ -174,6 +172,13 @@ class Observations(eqx.Module):
             if name == "range":
                 outside = (predicted < self.lower) | (predicted > self.upper)
                 density = jnp.where(outside, -jnp.inf, 0.0)
+            elif name in SHARES:
+                given = (self.value, rounded("binomial", predicted), scales)
+                value, chance, scale = (jnp.where(mine, x, 0.5) for x in given)
+                each, once = shares_log_density(name, value, chance, self.trials, scale)
+                # The whole set's is on its first row, so that LOO leaves it out whole.
+                first = self.group == jnp.arange(len(mine))
+                density = jnp.zeros_like(each).at[self.group].add(each) + first * once
             else:
                 # Other families' rows get harmless numbers, or their gradients would be NaN.
                 given = (self.value, rounded(name, predicted), scales)
@@ -222,6 +227,8 @@ class Observations(eqx.Module):
 def _scale(target: Target) -> float:
     if target.likelihood in ("poisson", "range") or target.scale_name:
         return 1.0
+    if target.likelihood == "dirichlet_multinomial":
+        return float(target.concentration)
     if target.likelihood not in ("normal", "lognormal") and not math.isnan(float(target.n)):
         return float(target.n)
     return float(FAMILIES[target.likelihood].scale_from_sd(target.value, target.spread))
@@ -229,11 +236,11 @@ def _scale(target: Target) -> float:
 
 def _links(targets: Sequence[Target]) -> Iterator[tuple[int, float]]:
     """For each target, the latest earlier one in its correlated series, and their correlation."""
-    links, latest = [(0, 0.0)] * len(targets), dict[str, int]()
+    links, latest = [(0, 0.0)] * len(targets), dict[tuple, int]()
     tied = [row for row, target in enumerate(targets) if target.correlation]
     for row in sorted(tied, key=lambda row: targets[row].time):
         target = targets[row]
-        if (before := latest.get(target.output)) is not None:
+        if (before := latest.get(series := (target.output, target.cells))) is not None:
             links[row] = before, target.correlation ** (target.time - targets[before].time)
-        latest[target.output] = row
+        latest[series] = row
     return iter(links)

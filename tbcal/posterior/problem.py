@@ -4,10 +4,8 @@ import copy
 from collections.abc import Container, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -15,13 +13,25 @@ import xarray as xr
 
 from ..compute.edits import as_now
 from ..compute.startup import require_working_jax
-from ..dynamics.evaluate import Fixed, as_arrays, as_columns, axis, require_name, run_model
+from ..dynamics.declaration.summary import flow_table
+from ..dynamics.engines.watch import Watch
+from ..dynamics.evaluate import (
+    Fixed,
+    as_arrays,
+    as_columns,
+    axis,
+    require_name,
+    trace_of,
+)
+from ..dynamics.marks import labels
 from ..dynamics.model import PATH, SEED, Model, hashable
 from ..errors import InputError, hint, unknown
 from ..readers.priors import read_priors
 from ..readers.table import Source, fold
 from ..readers.targets import Target, as_frame, parse_targets
-from .observations import Observations, match
+from .elements import in_elements, overlaid, parts_of
+from .matching import matched
+from .observations import Observations
 from .posterior import LogLikelihood, Posterior
 from .space import Space
 
@@ -56,8 +66,9 @@ class Problem:
             raise InputError("`model` must be a tbcal.Model. Wrap a function in Model(simulate).")
         require_working_jax()
         self.model = model
-        self._common = {**(priors if isinstance(priors, Mapping) else read_priors(priors))}
-        self._common.update(fixed or {})
+        given = in_elements(priors if isinstance(priors, Mapping) else read_priors(priors))
+        self._common = overlaid(given, in_elements(fixed or {}))
+        places = places and {place: in_elements(own) for place, own in places.items()}
         self._custom = log_likelihood and hashable(log_likelihood)
         for name in (*self._common, *(name for own in (places or {}).values() for name in own)):
             require_name("parameter", name)
@@ -65,8 +76,9 @@ class Problem:
         rows, self._local = _assign_places(rows, places)
         self._unobserved = {k: v for k, v in (places or {}).items() if k not in self._local}
         first = self.at(self.places[0]) if self.places else self
-        self._shapes = first._output_shapes()
-        self._everywhere = [match(row, model, self._shapes, first._values) for row in rows]
+        with self._as_now():
+            self._outputs = model._outputs(first._abstract())
+        self._everywhere = matched(rows, model, self._outputs, first._values, first._strata())
 
     @property
     def places(self) -> tuple[str, ...]:
@@ -99,7 +111,7 @@ class Problem:
         for name in values.keys() - known:
             raise unknown("parameter", name, sorted(known))
         changed = copy.copy(self)
-        changed._common = self._common | dict(values)
+        changed._common = overlaid(self._common, values := in_elements(values))
         changed._local, changed._unobserved = (
             _without(places, values) for places in (self._local, self._unobserved)
         )
@@ -145,7 +157,7 @@ class Problem:
     @property
     def _values(self) -> dict[str, Any]:
         if len(self._local) == 1:
-            return self._common | dict(*self._local.values())
+            return overlaid(self._common, *self._local.values())
         return self._common
 
     @property
@@ -178,25 +190,32 @@ class Problem:
         for name in self.priors:
             if (
                 name in (*_RESERVED, *axes, "", ".", "..")
-                or "/" in name
+                or "/" in (parts_of(name) or [name])[0]
                 or name.startswith("_nc4_")
             ):
                 raise InputError(f"A fit cannot store a parameter called {name!r}. Rename it.")
-        observations = Observations(self._targets, self._everywhere, self.model, self._shapes)
+        observations = Observations(self._targets, self._everywhere, self.model, self._outputs)
         space, fixed = Space(self.priors, self.model._noise), Fixed(self.fixed)
         return Posterior(self.model.simulate, self._custom, space, fixed, observations)
 
-    def _output_shapes(self) -> dict[str, tuple[int, ...]]:
-        """Trace the model, without compiling it."""
-        free = {k: jax.ShapeDtypeStruct(v.shape(), float) for k, v in self.priors.items()}
-        free |= {k: jax.ShapeDtypeStruct(shape, float) for k, shape in self.model._noise.items()}
-        with self._as_now():
-            outputs = jax.eval_shape(
-                partial(run_model, self.model.simulate, False), free, Fixed(self.fixed)
-            )
-        shapes = {name: value.shape for name, value in outputs.items()}
-        self.model._check_shapes(shapes)
-        return shapes
+    def _abstract(self) -> Fixed:
+        """Values of the right shapes, to trace the model with."""
+        shapes = {name: prior.shape() for name, prior in self.priors.items()} | self.model._noise
+        return Fixed(self.fixed | {name: np.zeros(shape) for name, shape in shapes.items()})
+
+    def _watches(self) -> list[Watch]:
+        """What is known of each solve in the model."""
+        traced = trace_of(self.model.simulate, self._abstract())
+        return [label for label in labels(traced.jaxpr) if isinstance(label, Watch)]
+
+    def _flows(self) -> pd.DataFrame:
+        """Those of the model's largest solve; none if it has no compartments."""
+        tables = [flow_table(watch.routes, watch.layout) for watch in self._watches()]
+        return max(tables, key=len, default=pd.DataFrame())
+
+    def _strata(self) -> set[str]:
+        every = [self.model.strata, *(watch.layout.strata for watch in self._watches())]
+        return {name for strata in filter(None, every) for name in strata.labels}
 
 
 def _without(places: Mapping[str, Any], names: Container[str]) -> dict[str, Mapping[str, Any]]:

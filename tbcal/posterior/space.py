@@ -19,6 +19,7 @@ from ..compute.parallel import Job
 from ..dynamics.model import new_seeds
 from ..errors import InputError
 from ..priors import LogitNormal
+from .elements import Element
 
 # Families that are vectorised over parameters and passed to compiled code as data, so that a
 # hundred priors compile as fast as one and new numbers need no new compilation. Each has its
@@ -44,6 +45,7 @@ class _Block(eqx.Module):
     build: Callable[..., dist.Distribution] = eqx.field(static=True)
     arguments: dict[str, Any]
     shape: tuple[int, ...] = eqx.field(static=True)  # when unconstrained
+    unstacked: bool = eqx.field(static=True, default=True)  # each name is one element
 
     @property
     def distribution(self) -> dist.Distribution:
@@ -140,6 +142,22 @@ def _draw_any(prior: dist.Distribution, uniforms: np.ndarray, key: jax.Array) ->
     return ordered[(uniforms[:, 0] * len(ordered)).astype(int)]
 
 
+def _kin(name: str, priors: Mapping[str, Any]) -> tuple[str, ...]:
+    """The elements that share one distribution of vectors with `name`."""
+    whole, stem = priors[name].whole, name.partition("[")[0]
+    names = [
+        k
+        for k, v in priors.items()
+        if getattr(v, "whole", None) is whole and k.partition("[")[0] == stem
+    ]
+    if [priors[each].index for each in names] != list(range(whole.shape()[0])):
+        raise InputError(
+            f"The elements of {stem!r} have one prior between them, so none can be changed alone. "
+            "Give `strata.prior` a prior for each label instead."
+        )
+    return tuple(names)
+
+
 class Space(eqx.Module):
     """The calibrated parameters. Samplers move in its unconstrained coordinates.
 
@@ -158,11 +176,16 @@ class Space(eqx.Module):
         self.noise = tuple((noise or {}).items())
         self.names = tuple(priors)
         families: dict[Any, list[str]] = {}
-        blocks = []
+        blocks: list[_Block] = []
         for name, prior in priors.items():
             if type(prior) in _QUANTILES and prior.shape() == ():
                 families.setdefault(type(prior), []).append(name)
                 continue
+            own: tuple[str, ...] = (name,)
+            if unstacked := isinstance(prior, Element):
+                if prior.index and name in {each for block in blocks for each in block.names}:
+                    continue
+                prior, own = prior.whole, _kin(name, priors)
             try:
                 jax.eval_shape(prior.sample, jax.random.key(0))
                 shape = transform_for(prior).inverse_shape(prior.shape())
@@ -170,7 +193,7 @@ class Space(eqx.Module):
                 raise InputError(
                     f"The prior of {name!r} cannot be drawn from. Give a proper distribution."
                 ) from None
-            blocks.append(_Block((name,), _Same(prior), {}, tuple(shape)))
+            blocks.append(_Block(own, _Same(prior), {}, tuple(shape), unstacked))
         for family, names in families.items():
             arguments = {
                 argument: np.array([getattr(priors[name], argument) for name in names], float)
@@ -194,7 +217,7 @@ class Space(eqx.Module):
         found: dict[str, Any] = {}
         for block, part in zip(self.blocks, self._split(point), strict=True):
             value, _ = block.values(part)
-            if block.arguments:
+            if block.unstacked:
                 found.update(zip(block.names, jnp.unstack(value), strict=True))
             else:
                 found[block.names[0]] = value
@@ -212,7 +235,7 @@ class Space(eqx.Module):
         parts = [
             block.points(
                 np.stack([values[name] for name in block.names], axis=1)
-                if block.arguments
+                if block.unstacked
                 else values[block.names[0]]
             )
             for block in self.blocks

@@ -49,7 +49,7 @@ def _like(default: Any, name: str, text: str) -> Any:
     if isinstance(default, str):
         return text
     if isinstance(default, TimeSeries):
-        return read_series(text, "step" if default.kind == "step" else "linear")
+        return read_series(text, default.kind)
     if isinstance(default, bool):
         if text.casefold() not in _TRUTH:
             raise InputError(f"{name!r} is true or false, not {text!r}.")

@@ -8,7 +8,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -35,6 +35,7 @@ class Schema:
     columns: Mapping[str, Sequence[str]]  # each with its other spellings
     required: Sequence[str]
     numeric: Sequence[str]
+    least: int = 2  # known columns that make a header
     open: bool = False  # other columns are usual, and are not taken for misspellings
 
 
@@ -47,6 +48,7 @@ class Row:
     cells: Mapping[str, Any]
     separator: str = ","
     decimal_mark: str | None = None
+    others: Mapping[str, Any] = field(default_factory=dict)  # cells of unknown columns, by title
 
     def text(self, column: str) -> str:
         """A cell as text; empty if there is none."""
@@ -97,6 +99,11 @@ def read_rows(source: Source, schema: Schema) -> list[Row]:
     positions = _positions(grid.name, number, header, schema)
     width = max(i for i, title in enumerate(header, 1) if title != "")
     percent = {c for c, i in positions.items() if re.search(r"[(\[]%[)\]]", str(header[i]))}
+    unknown = {
+        i: str(t)
+        for i, t in enumerate(header)
+        if t != "" and i not in positions.values() and not schema.open
+    }
     rows = []
     for number, cells in _body(grid):
         if grid.separator and any(cell != "" for cell in cells[max(width, len(header)) :]):
@@ -106,7 +113,8 @@ def read_rows(source: Source, schema: Schema) -> list[Row]:
             )
         found = {column: cells[i] if i < len(cells) else "" for column, i in positions.items()}
         found |= {c: _as_percentage(found[c]) for c in percent & set(schema.numeric) & set(found)}
-        rows.append(Row(grid.name, number, found, grid.separator))
+        others = {title: cells[i] if i < len(cells) else "" for i, title in unknown.items()}
+        rows.append(Row(grid.name, number, found, grid.separator, others=others))
     texts = (row.cells[c] for row in rows for c in positions.keys() & schema.numeric)
     mark = decimal_mark(text for text in texts if isinstance(text, str))
     rows = [replace(row, decimal_mark=mark) for row in rows]
@@ -158,7 +166,7 @@ def _find_header(grids: Sequence[Grid], schema: Schema) -> tuple[Grid, int, list
                 header = list(map(tidy, cells))
                 columns = {known[title] for title in map(_title, header) if title in known}
                 closest = max(closest, columns, key=len)
-                if columns >= set(schema.required) and len(columns) > 1:
+                if columns >= set(schema.required) and len(columns) >= schema.least:
                     found.append((len(columns), grid, number, header))
                     break
         except InputError:

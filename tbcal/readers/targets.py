@@ -8,10 +8,21 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from ..dynamics.declaration.labels import text
 from ..errors import InputError, hint
 from .table import Row, Schema, Source, fold, keyword, read_rows, require_proportion
 
-LIKELIHOODS = ("normal", "lognormal", "binomial", "beta", "poisson", "negative_binomial", "range")
+LIKELIHOODS: tuple[str, ...] = (
+    "normal",
+    "lognormal",
+    "binomial",
+    "beta",
+    "poisson",
+    "negative_binomial",
+    "range",
+)
+SHARES = ("multinomial", "dirichlet_multinomial")
+LIKELIHOODS += SHARES
 COLUMNS = {
     "place": ("district", "country"),
     "output": (),
@@ -24,8 +35,9 @@ COLUMNS = {
     "n": ("sample size",),
     "source": (),
 }
-_NUMERIC = ("time", "value", "sd", "lower", "upper", "n", "correlation")
-_SCHEMA = Schema(COLUMNS | {"correlation": ()}, ("output",), _NUMERIC)
+_NUMERIC = ("time", "value", "sd", "lower", "upper", "n", "correlation", "concentration")
+OPTIONAL = ("correlation", "concentration")
+_SCHEMA = Schema(COLUMNS | dict.fromkeys(OPTIONAL, ()), ("output",), _NUMERIC)
 INTERVAL_IN_SDS = 2 * 1.959963984540054  # the width of a normal 95% interval
 
 
@@ -45,11 +57,16 @@ class Target:
     source: str
     row: Row
     correlation: float = 0.0  # of its error with that of the same output a unit of time earlier
+    concentration: float | str = math.nan
+    labels: tuple[tuple[str, str], ...] = ()  # by stratum; at first, by any unknown column
+    cells: tuple[int, ...] = (0,)  # of its output, which it adds up
 
     @property
     def named(self) -> dict[str, str]:
         """The parameters that it names, by column."""
-        return {k: v for k, v in (("sd", self.sd), ("n", self.n)) if isinstance(v, str)}
+        return {
+            c: v for c in ("sd", "n", "concentration") if isinstance(v := getattr(self, c), str)
+        }
 
     @property
     def scale_name(self) -> str:
@@ -74,10 +91,20 @@ def read_targets(source: Source) -> pd.DataFrame:
 
 
 def as_frame(targets: Sequence[Target]) -> pd.DataFrame:
-    """Targets as a table with the standard columns, and `correlation` if any has one."""
+    """Targets as a table with the standard columns, and any optional ones that are in use."""
     columns = [*COLUMNS, *["correlation"] * any(target.correlation for target in targets)]
-    rows = [[getattr(target, column) for column in columns] for target in targets]
-    return pd.DataFrame(rows, columns=columns)
+    columns += ["concentration"] * any(t.likelihood == "dirichlet_multinomial" for t in targets)
+    strata = list(dict.fromkeys(name for target in targets for name, _ in target.labels))
+    rows = [
+        [*(getattr(target, c) for c in columns), *(dict(target.labels).get(s, "") for s in strata)]
+        for target in targets
+    ]
+    return pd.DataFrame(rows, columns=[*columns, *strata])
+
+
+def strata_of(table: pd.DataFrame) -> list[str]:
+    """The columns of a table of targets that hold labels."""
+    return [name for name in table if name not in (*COLUMNS, *OPTIONAL)]
 
 
 def parse_targets(source: Source, units: Mapping[str, str] | None = None) -> list[Target]:
@@ -88,7 +115,7 @@ def parse_targets(source: Source, units: Mapping[str, str] | None = None) -> lis
         places.setdefault(fold(spelling), spelling)
     percent = {name.casefold() for name, unit in (units or {}).items() if unit == "%"}
     seen: dict[str, Row] = {}
-    in_series: set[tuple[str, str, float]] = set()
+    in_series: set[tuple] = set()
     targets = []
     for row in rows:
         output = row.text("output").casefold()
@@ -97,7 +124,7 @@ def parse_targets(source: Source, units: Mapping[str, str] | None = None) -> lis
         _check_values(target)
         _check_uncertainty(target)
         _check_correlation(target, in_series)
-        key = repr([getattr(target, column) for column in COLUMNS]).casefold()
+        key = repr([getattr(target, column) for column in (*COLUMNS, "labels")]).casefold()
         if (first := seen.setdefault(key, row)) is not row:
             raise row.error(
                 "output",
@@ -147,7 +174,9 @@ def _parse(row: Row, place: str, in_percent: bool) -> Target:
         )
     output, source, time = row.text("output"), row.text("source"), row.value("time")
     tie = 0.0 if math.isnan(tie := row.value("correlation")) else tie
-    return Target(place, output, time, value, likelihood, sd, lower, upper, n, source, row, tie)
+    labels = tuple((title, text(cell)) for title, cell in row.others.items() if cell != "")
+    more = (row, tie, number_or_name("concentration", row.value), labels)
+    return Target(place, output, time, value, likelihood, sd, lower, upper, n, source, *more)
 
 
 def _check_values(target: Target) -> None:
@@ -183,6 +212,23 @@ def _check_values(target: Target) -> None:
 
 def _check_uncertainty(target: Target) -> None:
     row, kind = target.row, target.likelihood
+    if (kind == "dirichlet_multinomial") != (
+        isinstance(target.concentration, str) or target.concentration > 0
+    ):
+        raise row.error(
+            "concentration", "A dirichlet_multinomial target, and no other, needs one above zero."
+        )
+    if kind in SHARES:
+        if (
+            isinstance(target.n, str)
+            or isinstance(target.sd, str)
+            or target.value < 0
+            or target.n <= 0
+        ):
+            raise row.error(
+                "n", f"A {kind} target is a count, or a share with the number sampled as n."
+            )
+        return
     for column in ("sd", "n"):
         number = getattr(target, column)
         nobody = (kind, column, number, target.value) == ("binomial", "n", 0, 0)
@@ -221,10 +267,10 @@ def _check_uncertainty(target: Target) -> None:
         )
 
 
-def _check_correlation(target: Target, in_series: set[tuple[str, str, float]]) -> None:
+def _check_correlation(target: Target, in_series: set[tuple]) -> None:
     if not target.correlation:
         return
-    row, key = target.row, (target.place, target.output.casefold(), target.time)
+    row, key = target.row, (target.place, target.output.casefold(), target.time, target.labels)
     if not 0 < target.correlation < 1:
         raise row.error("correlation", f"Give 0 or more and under 1, not {target.correlation:g}.")
     if target.likelihood not in ("normal", "lognormal") or math.isnan(target.time):

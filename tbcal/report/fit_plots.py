@@ -1,7 +1,8 @@
 """Plots of one fit against its targets and priors."""
 
 import itertools
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from ..diagnostics.targets import label
+from ..diagnostics.targets import label, series_names
 from ..errors import InputError, unknown
 from ..fits.fit import Fit
+from ..readers.targets import SHARES, strata_of
 from .style import BLUE, GREY, INK, ORANGE, RED, add_legend, name_axes, panels, plain
 
 MOST_OUTPUTS = 18
@@ -25,7 +27,8 @@ _BANDS = ((0, 4, 0.18), (1, 3, 0.35))  # rows of the stored quantiles, and opaci
 
 def unit(fit: Fit, name: str) -> str:
     """The unit of an output or parameter, if the model gave one."""
-    return fit._described("units").get(name, "")
+    units = fit._described("units")
+    return units.get(name) or units.get(re.sub(r" \(.*\)$|\[.*\]$", "", name), "")
 
 
 def with_unit(fit: Fit, name: str) -> str:
@@ -34,27 +37,31 @@ def with_unit(fit: Fit, name: str) -> str:
 
 
 def targets(fit: Fit, outputs: Sequence[str] | None = None) -> Figure:
-    """The model's 50% and 95% bands against the targets; by default, for the outputs with most."""
+    """The model's 50% and 95% bands against the targets; by default, for the outputs with most.
+
+    Targets by stratum are drawn along it if they are shares or at few times, and else along time.
+    """
     bands, table = fit.tree["outputs"], fit.targets
     quantiles = {
         str(name): values
         for variable in bands.data_vars.values()
         for name, values in zip(variable[variable.dims[0]].values, variable.values, strict=True)
     }
-    most = table["output"].value_counts(sort=False).nlargest(MOST_OUTPUTS).index
-    observed = [name for name in dict.fromkeys(table["output"]) if name in most]
-    names = list(outputs or observed or list(quantiles)[:MOST_OUTPUTS])
-    for name in set(names) - set(quantiles):
-        raise unknown("output", name, quantiles)
-    if not names:
+    table = _with_panels(fit) if len(table) else table.assign(panel="", along="")
+    most = table["panel"].value_counts(sort=False).nlargest(MOST_OUTPUTS).index
+    observed = [name for name in dict.fromkeys(table["panel"]) if name in most]
+    names = [name for output in outputs or () for name in _panels_of(output, table, quantiles)]
+    if not (names := names or observed or list(quantiles)[:MOST_OUTPUTS]):
         raise InputError("The model has no outputs to plot.")
-    if len(table):
-        table = table.join(_error_bars(fit))
     figure, grid = panels(
         len(names), 2 if len(names) == 4 else 3, (2.45 if len(names) > 1 else 5, 1.7), legend=True
     )
     for axes, name in zip(grid, names, strict=True):
-        levels, rows = quantiles[name], table[table["output"] == name]
+        rows = table[table["panel"] == name]
+        if (rows["along"] != "").any():
+            _along_strata(axes, fit, rows)
+            continue
+        levels = quantiles[name]
         if scalar := levels.ndim == 1 or levels.shape[1] == 1:
             times, levels = np.array([-0.5, 0.5]), np.column_stack([levels, levels])
             where = np.linspace(-0.5, 0.5, len(rows) + 2)[1:-1]
@@ -77,6 +84,53 @@ def targets(fit: Fit, outputs: Sequence[str] | None = None) -> Figure:
         entries["Feasible range"] = Line2D([], [], color=ORANGE, marker="_", ls="", mew=2)
     add_legend(figure, entries)
     return figure
+
+
+def _with_panels(fit: Fit) -> pd.DataFrame:
+    """The targets, each with its panel, its error bar, and its labels if it is drawn along them."""
+    table = fit.targets
+    words = [", ".join(filter(None, row)) for row in table[strata_of(table)].to_numpy()]
+    table = table.assign(panel=series_names(table), along=words).join(_error_bars(fit))
+    times = table[table["along"] != ""].groupby("output")["time"].nunique()
+    across = (table["along"] != "") & (
+        table["likelihood"].isin(SHARES) | (table["output"].map(times) <= 2)
+    )
+    return table.assign(
+        panel=table["panel"].mask(across, [label(row) for _, row in table.iterrows()]),
+        along=table["along"].where(across, ""),
+    )
+
+
+def _panels_of(output: str, table: pd.DataFrame, series: Iterable[str]) -> list[str]:
+    own = list(dict.fromkeys(table.loc[table["output"] == output, "panel"]))
+    if not (own := own or [name for name in series if output in (name, name.rpartition(" (")[0])]):
+        raise unknown("output", output, series)
+    return own
+
+
+def _along_strata(axes: Axes, fit: Fit, rows: pd.DataFrame) -> None:
+    labels = list(dict.fromkeys(rows["along"]))
+    where = np.array([labels.index(each) for each in rows["along"]], float)
+    levels = np.quantile(
+        fit._by_target("fitted")[:, rows.index], [0.025, 0.25, 0.5, 0.75, 0.975], 0
+    )
+    axes.use_sticky_edges = False
+    for low, high, opacity in _BANDS:
+        axes.bar(
+            where, levels[high] - levels[low], 0.7, levels[low], color=BLUE, alpha=opacity, lw=0
+        )
+    axes.hlines(levels[2], where - 0.35, where + 0.35, color=BLUE, lw=1.2)
+    _observations(axes, where, rows)
+    axes.set_xticks(range(len(labels)), [plain(each, 16) for each in labels])
+    if (
+        crowded := len(labels) * (max(map(len, labels)) + 1)
+        > axes.bbox.width / axes.figure.dpi * 14
+    ):
+        axes.tick_params("x", labelrotation=45, labelsize=7, pad=0)
+    strata = [name for name in strata_of(fit.targets) if (rows[name] != "").any()]
+    first = rows.iloc[0]
+    y = "share" if first["likelihood"] in SHARES else unit(fit, first["output"])
+    name_axes(axes, first["panel"], "" if crowded else ", ".join(strata), y)
 
 
 def _error_bars(fit: Fit) -> pd.DataFrame:

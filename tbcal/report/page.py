@@ -11,6 +11,7 @@ from markupsafe import Markup, escape
 from ..fits.fit import Fit
 from .blocks import Picture, Table, number
 from .exhibit import Exhibit, flat, is_table
+from .model_plots import MOST_COMPARTMENTS, diagram, flows_of
 from .section import section
 
 _templates = jinja2.Environment(
@@ -44,10 +45,20 @@ def fit_page(fit: Fit, exhibits: Sequence[Exhibit]) -> str:
         "fit.html",
         title=f"Calibration of {fit.place}" if fit.place else "Calibration",
         part=section(fit, fit.place, "fit"),
-        exhibits=grouped(exhibits),
+        exhibits=grouped([*exhibits, *model_exhibits(fit)]),
         command=f"tbcal.calibrate(problem, {call})",
         **provenance([fit]),
     )
+
+
+def model_exhibits(fit: Fit) -> list[Exhibit]:
+    """The diagram and the table of flows, if the model has compartments."""
+    if (flows := flows_of(fit)).empty:
+        return []
+    table = Exhibit("flows", "The model", "Every flow.", flows)
+    if len({*flows["from"], *flows["to"]}) > MOST_COMPARTMENTS:
+        return [table]
+    return [Exhibit("diagram", "The model", "Drawn from its declaration.", diagram(fit)), table]
 
 
 def grouped(exhibits: Sequence[Exhibit]) -> list[tuple[str, list[Picture], dict[str, Table]]]:

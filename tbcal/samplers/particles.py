@@ -50,7 +50,7 @@ def _average(posterior: Posterior, free: dict[str, Any], key: jax.Array, particl
 
 def _allot(seen: Observations, stages: int, particles: int) -> jax.Array:
     """Particles for each time: all where the targets are most, and never under a third."""
-    here = seen.position[:, None] % stages == jnp.arange(stages)
+    here = seen.step[:, None] == jnp.arange(stages)
     targets = (here & seen.scored[:, None]).sum(axis=0)
     share = jnp.where(targets.max() > 0, targets / jnp.maximum(targets.max(), 1), 1.0)
     return jnp.ceil(jnp.maximum(share, 1 / 3) * particles).astype(int)
@@ -71,12 +71,12 @@ def _filter(posterior: Posterior, free: dict[str, Any], key: jax.Array, particle
     def stage(carry: Any, number: jax.Array) -> tuple[Any, Any]:
         states, paths = carry
         time = jnp.asarray(steps.times)[number]
-        now = (seen.position % count == number) & seen.informed
+        now = (seen.step == number) & seen.informed
 
         def particle(i: jax.Array, done: Any) -> Any:
             state, key = jax.tree.map(lambda x: x[i], states), key_from(fresh[i, number + 1])
             state, outputs = steps.advance(state, time, params, key)
-            predicted = jnp.stack([outputs[name] for name in seen.outputs])[seen.position // count]
+            predicted = seen.predict_now(outputs)
             terms = seen.log_likelihoods(predicted, seen.scales(params, predicted))
             found = jnp.where(now, jnp.where(jnp.isfinite(predicted), terms, jnp.nan), 0.0).sum()
             return jax.tree.map(lambda all_, one: all_.at[i].set(one), done, (state, found))

@@ -63,8 +63,8 @@ def _write_plain(tree: xr.DataTree, path: Path) -> None:
                     stored[dim] = group.create_dataset(dim, (size,), ">f4")
                 stored[dim].make_scale(dim if dim in node.variables else f"{_BARE}{size:10}")
                 stored[dim].attrs["_Netcdf4Dimid"] = np.int32(next(numbers))
-            for name, each in node.data_vars.items():
-                for axis, dim in enumerate(each.dims):
+            for name, array in node.data_vars.items():
+                for axis, dim in enumerate(array.dims):
                     h5py.h5ds.attach_scale(stored[name].id, stored[dim].id, axis)
 
 

@@ -9,10 +9,11 @@ from ..calibration.joint import JOINT
 from ..fits.fit import Fit
 from ..report import place_plots
 from ..report.blocks import Picture, Table
-from ..report.page import grouped, provenance, render
+from ..report.page import grouped, model_exhibits, provenance, render
 from ..report.section import section
 from ..storage.files import PathLike
 from .folder import Saved
+from .results import totals
 
 MOST_IN_FULL = 30  # with more places, those without warnings get a brief section
 
@@ -35,7 +36,10 @@ def run_page(run: Saved, geojson: PathLike | None = None) -> str:
         caption = "Posterior medians, with 50% and 95% intervals."
         pictures.append(Picture.of(place_plots.forest(fits), caption))
     if geojson is not None and fits:
-        values, units = _mapped(fits, run.results), next(iter(fits.values()))._described("units")
+        values, units = (
+            _mapped(fits, totals(run.results)),
+            next(iter(fits.values()))._described("units"),
+        )
         figure = place_plots.choropleth(values, geojson, units)
         pictures.append(Picture.of(figure, "Posterior means. Grey areas were not fitted."))
     return render(
@@ -49,7 +53,9 @@ def run_page(run: Saved, geojson: PathLike | None = None) -> str:
         parts=parts,
         results=_split(run.results),
         comparison=_split(run.comparison),
-        exhibits=grouped(run.exhibits),
+        exhibits=grouped(
+            [*run.exhibits, *(e for fit in list(fits.values())[:1] for e in model_exhibits(fit))]
+        ),
         command=run.command,
         **provenance(list(fits.values())),
     )

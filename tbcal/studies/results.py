@@ -1,9 +1,11 @@
 """The tables that a run writes."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from ..decision.estimate import Estimate
 from ..fits.fit import Fit
@@ -17,16 +19,29 @@ _DIAGNOSTICS = ["place", "method", "ess", "max_rhat", "model_runs", "failed_runs
 
 
 def results_table(results: Mapping[Key, Any]) -> pd.DataFrame:
-    """`results.csv`."""
-    rows = [(*key, *Estimate.of(draws)) for key, draws in results.items()]
-    return pd.DataFrame(rows, columns=[*KEY_COLUMNS, *Estimate._fields])
+    """`results.csv`. Draws that are a DataArray get a row for each label of their strata."""
+    rows = []
+    for key, draws in results.items():
+        labelled = isinstance(draws, xr.DataArray) and "draw" in draws.dims
+        strata = [dim for dim in draws.dims if dim not in ("draw", "chain")] if labelled else []
+        for labels in itertools.product(*(draws[stratum].values for stratum in strata)):
+            chosen = dict(zip(strata, labels, strict=True))
+            figures = Estimate.of(draws.sel(chosen) if chosen else draws)._asdict()
+            rows.append(dict(zip(KEY_COLUMNS, key, strict=True)) | figures | chosen)
+    return pd.DataFrame(rows) if rows else pd.DataFrame(columns=[*KEY_COLUMNS, *Estimate._fields])
+
+
+def totals(results: pd.DataFrame) -> pd.DataFrame:
+    """The rows that are of no one stratum."""
+    usual = [*KEY_COLUMNS, *Estimate._fields]
+    return results.loc[results.drop(columns=usual).isna().all(axis=1), usual]
 
 
 def comparison_table(results: pd.DataFrame, published: pd.DataFrame | None) -> pd.DataFrame:
     """`comparison.csv`: each published figure that the run has a result for."""
     if published is None:
         return pd.DataFrame(columns=_COMPARISON)
-    table = published.merge(results, on=KEY_COLUMNS)
+    table = published.merge(totals(results), on=KEY_COLUMNS)
     table["ratio"] = table["mean"] / table["published"].where(table["published"] != 0)
     return table.reindex(columns=_COMPARISON)
 

@@ -55,7 +55,8 @@ class Analysis:
     """What a study concludes from its fits.
 
     Attributes:
-        results: draws, or an `Estimate`, for each (place, scenario, quantity).
+        results: draws, or an `Estimate`, for each (place, scenario, quantity). Draws in a
+            DataArray keep its strata.
         published: figures to compare with. Its columns are place, scenario, quantity, published,
             published_lower, published_upper, source and role (`fitted` or `predicted`).
         notes: sentences for the top of the report.

@@ -2,10 +2,12 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.interpolate import PchipInterpolator
 
 import tbcal
 
@@ -27,6 +29,8 @@ class Arrow:
     values: np.ndarray  # of its series
     mixing: tuple | None  # a compartment, and a stratum to keep or None
     name: str
+    contacts: np.ndarray | None = None  # over the stratum that its mixing keeps
+    moments: tuple = ()  # if it is an event
 
 
 class RandomModel:
@@ -34,6 +38,12 @@ class RandomModel:
         rng = self.rng = np.random.default_rng(seed)
         self.strata = {
             s: [f"{s}{i}" for i in range(rng.integers(1, 4))] for s in self.some(["u", "v"], 0.7)
+        }
+        self.edges = {
+            s: np.cumsum([0, *rng.integers(1, 6, len(own) - 1)]) for s, own in self.strata.items()
+        }
+        self.strata = {
+            s: [str(x) for x in rng.permutation(tbcal.ages(e))] for s, e in self.edges.items()
         }
         self.has = {c: self.some(list(self.strata), 0.75) for c in "ABCD"[: rng.integers(2, 5)]}
         self.cells = [
@@ -45,6 +55,22 @@ class RandomModel:
         self.start[0] += 5
         self.start *= 10.0 ** rng.integers(-3, 6)
         self.arrows = [self.arrow(i) for i in range(rng.integers(2, 7))]
+        for way in self.arrows:
+            if (
+                way.mixing
+                and way.mixing[1]
+                and all(way.mixing[1] in own for own in self.has.values())
+            ):
+                way.contacts = rng.uniform(0, 0.7, (len(self.strata[way.mixing[1]]),) * 2)
+        if rng.random() < 0.5:
+            self.arrows[0].moments, self.arrows[0].timing = (0.0, 1.0, 2.5), "none"
+            self.arrows[0].factors, self.arrows[0].mixing = {}, None
+        self.ageing = [
+            s
+            for s in self.some(list(self.strata), 0.5)
+            if any(s in own for own in self.has.values())
+        ]
+        self.newborn = self.pick([None, self.pick(self.cells)])
         self.weights = rng.uniform(0.5, 1.5, len(self.cells) + len(self.arrows))
         self.points = rng.uniform(0.05, 0.6, (3, len(PARAMETERS)))
         self.points[1, rng.integers(3)] = 0.0  # a parameter at its limit
@@ -80,7 +106,7 @@ class RandomModel:
             into,
             self.pick(PARAMETERS),
             factors,
-            self.pick(["none", "none", "linear", "step", "wave", "box"]),
+            self.pick(["none", "none", "linear", "step", "smooth", "wave", "box"]),
             self.rng.uniform(0, 1.5, len(KNOTS)),
             self.pick([None, (other, kept)]),
             f"f{number}",
@@ -96,13 +122,23 @@ class RandomModel:
                 rate = p[way.parameter] * self.timing(way, time, jnp)
                 for stratum, values in way.factors.items():
                     rate = rate * strata.by(**{stratum: list(values)})
-                if way.mixing:
+                if way.mixing and way.contacts is not None:
+                    labels = {way.mixing[1]: self.strata[way.mixing[1]][::-1]}
+                    contacts = tbcal.Contacts(way.contacts[::-1, ::-1].T, rows="contacts", **labels)
+                    rate = (
+                        rate
+                        * people.force_of_infection(way.mixing[0], contacts, mixing="density")
+                        / people.sum()
+                    )
+                elif way.mixing:
                     rate = rate * people.sum(way.mixing[0], keep=way.mixing[1] or ()) / people.sum()
                 source = way.source and tbcal.at(way.source, **way.where)
                 target = way.target and tbcal.at(way.target, **way.into)
-                yield tbcal.Flow(
-                    source, target, rate * (1 if source else self.start.sum()), way.name
-                )
+                kind = partial(tbcal.Event, way.moments) if way.moments else tbcal.Flow
+                yield kind(source, target, rate * (1 if source else self.start.sum()), way.name)
+            yield from map(tbcal.ageing, self.ageing)
+            if self.newborn:
+                yield tbcal.births(tbcal.at(self.newborn[0], **self.newborn[1]), rate=p["a"] / 4)
 
         def counters(time, people, moved, p):
             return {"years": people.sum("A")}
@@ -122,6 +158,8 @@ class RandomModel:
             return 1.0
         if xp is jnp:
             return tbcal.TimeSeries(KNOTS, way.values, way.timing)(time)
+        if way.timing == "smooth":
+            return PchipInterpolator(KNOTS, way.values)(np.clip(time, KNOTS[0], KNOTS[-1]))
         if way.timing == "linear":
             return np.interp(time, KNOTS, way.values)
         return way.values[max(np.searchsorted(KNOTS, time, "right") - 1, 0)]
@@ -140,9 +178,24 @@ class RandomModel:
 
     # In NumPy
 
-    def moves(self, time, y, point):
+    def moves(self, time, y, point, events):
         """Each move's source, target, counter and rate."""
+        for s, (i, (c, own)) in itertools.product(
+            self.ageing * (not events), enumerate(self.cells)
+        ):
+            edges, labels = self.edges[s], tbcal.ages(self.edges[s])
+            if s in own and (k := labels.index(own[s])) + 1 < len(edges):
+                yield (
+                    i,
+                    self.cells.index((c, own | {s: labels[k + 1]})),
+                    None,
+                    1 / (edges[k + 1] - edges[k]),
+                )
+        if self.newborn and not events:
+            yield None, self.cells.index(self.newborn), None, point[0] / 4 * y.sum()
         for number, way in enumerate(self.arrows):
+            if (time not in way.moments) if events else way.moments:
+                continue
             base = point[PARAMETERS.index(way.parameter)] * self.timing(way, time, np)
             origins = [(i, own) for i, (c, own) in enumerate(self.cells) if c == way.source]
             for i, own in origins or [(None, {})]:
@@ -156,18 +209,27 @@ class RandomModel:
                     alike = [
                         c == other and labels.get(kept) == own.get(kept) for c, labels in self.cells
                     ]
-                    rate = rate * y[np.array(alike)].sum() / y.sum()
+                    if way.contacts is not None:
+                        row, place = (
+                            way.contacts[self.strata[kept].index(own[kept])],
+                            self.strata[kept].index,
+                        )
+                        alike = [
+                            (c == other) * row[place(labels[kept])] for c, labels in self.cells
+                        ]
+                    rate = rate * (y @ alike) / y.sum()
                 end = {s: (own | way.into)[s] for s in self.has.get(way.target, [])}
                 yield i, self.cells.index((way.target, end)) if way.target else None, number, rate
 
-    def change(self, time, state, point, lag=0.0):
+    def change(self, time, state, point, lag=0.0, events=False):
         y, found = state[: len(self.cells)], np.zeros_like(state)
-        moves = list(self.moves(time, y, point))
+        moves = list(self.moves(time, y, point, events))
         for i, j, number, rate in moves:
             moved = rate if i is None else rate * y[i]
             total = lag * sum(r for k, *_, r in moves if k == i and i is not None)
             moved = moved * (-np.expm1(-total) / total if abs(total) > 1e-12 else 1 - total / 2)
-            found[len(y) + number] += moved
+            if number is not None:
+                found[len(y) + number] += moved
             if i is not None:
                 found[i] -= moved
             if j is not None:
@@ -180,6 +242,7 @@ class RandomModel:
         ends = np.arange(0, TIMES[-1] + STEP / 2, 0.25 if kind == "ode" else STEP)
         saved = [state]
         for a, b in itertools.pairwise(ends):
+            state = state + self.change(a, state, point, events=True)
             if kind == "ode":
 
                 def rates(time, state, a=a, b=b):

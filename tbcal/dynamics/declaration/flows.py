@@ -5,12 +5,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...errors import InputError
+from ..habits import refuse_dates
+from .frames import Frame, frame_shape, merge, take
 from .layout import Layout, Where
-from .strata import Frame, Labels, Selection, as_names, as_selection, frame_shape, merge, take
+from .strata import Labels, Selection, as_names, as_selection
 from .tally import Tally
 
 
@@ -35,6 +38,21 @@ class Flow:
 
 
 @dataclass(frozen=True)
+class Event:
+    """At each of `times`, a `share` of the people in `source` move to `target` at once.
+
+    Yield it among the flows; `source`, `target` and `name` are as for a `Flow`. A run that is read
+    at that very time shows the moment before. Events at one time share the same people out.
+    """
+
+    times: float | Sequence[float]
+    source: Where | None
+    target: Where | None
+    share: Any
+    name: Labels = ()
+
+
+@dataclass(frozen=True)
 class Route:
     """A flow between two compartments, with its strata resolved."""
 
@@ -45,6 +63,7 @@ class Route:
     frame: Frame  # the labels that `rate`, and the people moved, are indexed by
     rate: Any
     names: tuple[str, ...]
+    moments: tuple[float, ...] = ()  # an event's times, at which `rate` is a share
 
     @property
     def words(self) -> str:
@@ -54,7 +73,7 @@ class Route:
 
 
 def resolve(
-    flows: Iterable[Flow], layout: Layout, people: Mapping[str, Any] | None = None
+    flows: Iterable[Flow | Event], layout: Layout, people: Mapping[str, Any] | None = None
 ) -> list[Route]:
     """Expand flows over their compartments, and check that each makes sense.
 
@@ -63,7 +82,11 @@ def resolve(
     """
     nowhere: Frame = (None,) * len(layout.strata.shape)
     routes = []
+    entries: list[tuple[Any, Route]] = []
     for flow in flows:
+        moments: tuple[float, ...] = ()
+        if isinstance(flow, Event):
+            moments, flow = _moments(flow), Flow(flow.source, flow.target, flow.share, flow.name)
         if not isinstance(flow, Flow):
             raise InputError(f"`flows` must return Flow objects, but gave {type(flow).__name__}.")
         ends: list[tuple[str | None, Frame, str | None, Frame]]
@@ -77,10 +100,48 @@ def resolve(
             ends = list(_pair(layout.select(flow.source), as_selection(flow.target), layout))
         for end in ends:
             if flow.redraw is None:
-                routes.append(_route(flow, layout, *end))
+                routes.append(replace(_route(flow, layout, *end), moments=moments))
+                entries += [(flow.rate, routes[-1])] * (flow.source is None)
             else:
                 routes += _redrawn(flow, layout, people, *end)
+    _require_all_enter(entries, layout)
     return routes
+
+
+def _moments(event: Event) -> tuple[float, ...]:
+    refuse_dates(event.times, "The times of an event")
+    if any(isinstance(time, jax.core.Tracer) for time in jax.tree.leaves(event.times)):
+        raise InputError(
+            "The time of an event cannot be a parameter. Use `tbcal.scale_up`, or a flow."
+        )
+    moments = np.ravel(np.asarray(event.times, float))
+    if not (moments.size and np.isfinite(moments).all() and len(set(moments)) == moments.size):
+        raise InputError(f"An event needs one time or several distinct ones, not {event.times!r}.")
+    if isinstance(event.share, int | float | np.ndarray) and event.source is not None:
+        for share in np.ravel(event.share)[~(np.abs(np.ravel(event.share) - 0.5) <= 0.5)]:
+            raise InputError(f"An event moves a share between 0 and 1, not {share:g}.")
+    return tuple(moments.tolist())
+
+
+def _require_all_enter(entries: Sequence[tuple[Any, Route]], layout: Layout) -> None:
+    """Entrants are numbers of people, so those under a label that no flow selects would be lost."""
+    strata = layout.strata
+    rates = [strata.conform(rate, "The rate") for rate, _ in entries]
+    for rate, (_, route) in zip(rates, entries, strict=True):
+        for name, labels in strata.labels.items():
+            if rate.shape[axis := strata.axis(name)] == 1:
+                continue
+            others = (
+                r.frame[axis] for x, (_, r) in zip(rates, entries, strict=True) if x.shape[axis] > 1
+            )
+            left = sorted(set(range(len(labels))).difference(*filter(None, others)))
+            if left and not (isinstance(rate, np.ndarray) and not take(rate, axis, left).any()):
+                raise InputError(
+                    f"The number who enter {route.target} varies by {name}, but the flow leaves "
+                    f"out "
+                    f"{name}={labels[left[0]]!r}, whose entrants would be lost. For births, use "
+                    "`tbcal.births`; or add them up first with `strata.sum`."
+                )
 
 
 def _pair(

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from ...errors import InputError, unknown
-from .strata import Frame, Labels, Selection, Strata, as_names, as_selection, frame_shape
+from .frames import Frame, frame_shape
+from .strata import Labels, Selection, Strata, as_names, as_selection, at
 from .tally import Tally
 
 Where = Selection | str | Sequence[str]
@@ -71,6 +73,8 @@ class Layout:
         """A population from numbers of people by selection; everywhere else is empty."""
         if isinstance(initial, Population):
             return initial
+        if isinstance(initial, pd.DataFrame):
+            initial = self._from_table(initial)
         arrays: dict[str, Any] = {name: jnp.zeros(shape) for name, shape in self.shapes.items()}
         occupied = self.mask([])
         for where, value in initial.items():
@@ -88,6 +92,25 @@ class Layout:
                 filled = people if known else np.ones(people.shape)
                 occupied[name] = occupied[name] | (self.strata.scatter(filled, frame) > 0)
         return Population(self, arrays, occupied)
+
+    def _from_table(self, table: pd.DataFrame) -> dict[Selection, float]:
+        """A row for each cell: its `compartment`, its strata and its `people`."""
+        for column in {"compartment", "people"} - set(table):
+            raise InputError(
+                f"A table of people needs a column {column!r}. For a table of ages alone, use "
+                "`tbcal.read_by_strata`."
+            )
+        for column in set(table) - {"compartment", "people", "source", *self.strata.labels}:
+            raise unknown("stratum", column, self.strata.labels)
+        found: dict[Selection, float] = {}
+        for row in table.to_dict("records"):
+            labels = {
+                s: row[s] for s in self.strata.labels if pd.notna(row.get(s)) and row[s] != ""
+            }
+            if (cell := at(row["compartment"], **labels)) in found:
+                raise InputError(f"The table of people has {row['compartment']} {labels} twice.")
+            found[cell] = row["people"]
+        return found
 
 
 @dataclass(frozen=True)
@@ -107,7 +130,7 @@ class Population:
         return self.layout.tally(self.arrays).sum(*names, **options)
 
 
-Initial = Population | Mapping[Any, Any]
+Initial: TypeAlias = Population | Mapping[Any, Any] | pd.DataFrame
 
 # Once it has passed through a loop, nothing is known about which of its cells are empty.
 jax.tree_util.register_pytree_node(

@@ -1,12 +1,14 @@
 """Named amounts over strata: the people in compartments, or those moving along flows."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 
 from ...errors import InputError, unknown
-from .strata import Frame, Labels, Strata, as_names, take
+from .contacts import Contacts
+from .frames import Frame, take
+from .strata import Labels, Strata, as_names, require_contacts
 
 
 class Tally:
@@ -63,6 +65,60 @@ class Tally:
             n if axis in kept else 1 for axis, n in enumerate(strata.shape, -len(strata.shape))
         ]
         return jnp.zeros((*leading, *sizes) if kept else leading)
+
+    def force_of_infection(
+        self,
+        infectious: str | Sequence[str] | Mapping[str, Any],
+        contacts: Contacts | None = None,
+        *,
+        mixing: Literal["frequency", "density"] = "frequency",
+        infectiousness: Any = 1.0,
+        susceptibility: Any = 1.0,
+        keep: Labels = (),
+    ) -> Any:
+        """The rate of infection, were every contact with a fully infectious person to infect.
+
+        Args:
+            infectious: the compartments that infect, or a weight for each.
+            contacts: who meets whom; without it, everyone mixes alike at a rate of one.
+            mixing: by `"frequency"`, a contact is with a group's infectious share; by `"density"`,
+                contacts are for each of its people.
+            infectiousness, susceptibility: multipliers, which may vary by any strata.
+            keep: strata that an infection carries with it, such as the strain.
+        """
+        if mixing not in ("frequency", "density"):
+            raise unknown("kind of mixing", mixing, ["frequency", "density"])
+        strata = self._strata
+        groups = [] if contacts is None else [require_contacts(contacts).stratum]
+        if set(groups) & set(as_names(keep)):
+            raise InputError(f"Infection cannot keep {groups[0]}, which the contacts mix.")
+        weights = (
+            infectious
+            if isinstance(infectious, Mapping)
+            else dict.fromkeys(as_names(infectious), 1.0)
+        )
+        relative = strata.conform(infectiousness, "`infectiousness`")
+        pressure = sum(
+            self.sum(
+                name,
+                keep=(*groups, *as_names(keep)),
+                weights=strata.conform(weight, "A weight") * relative,
+            )
+            for name, weight in weights.items()
+        )
+        if mixing == "frequency":
+            everyone = self.sum(keep=groups)
+            pressure = pressure / jnp.where(everyone > 0, everyone, 1.0)
+        force = pressure if contacts is None else strata.mix(contacts, pressure)
+        return force * strata.conform(susceptibility, "`susceptibility`")
+
+    def _by_strata(self, name: str) -> dict[str, Any]:
+        """An amount as whole arrays, keyed by a 1 or 0 for each stratum that they have or lack."""
+        found: dict[str, Any] = {}
+        for array, frame in self._lookup(name):
+            has = "".join(str(int(labels is not None)) for labels in frame)
+            found[has] = found.get(has, 0.0) + self._strata.scatter(array, frame)
+        return found
 
     def _lookup(self, name: str) -> Sequence[tuple[Any, Frame]]:
         if name not in self._parts:

@@ -13,7 +13,7 @@ from ..declaration.layout import Population
 from ..declaration.run import Run
 from ..speed.field import Field
 from ..speed.lanes import in_lanes
-from .engine import Engine, Steps, even_grid, finish, lower, march, require_step
+from .engine import Engine, Steps, even_grid, finish, lower, march, on_steps, require_step
 
 _TOO_FAST = "Its exit rates times `step` add up to over 1, or a rate is negative. Shorten `step`."
 
@@ -36,15 +36,21 @@ class Difference(Engine):
         return Steps(even_grid(times, self.step)[0], within=False)
 
     def solve(
-        self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]
+        self,
+        dynamics: Dynamics,
+        initial: Population,
+        times: np.ndarray,
+        breaks: Iterable[float],
+        events: np.ndarray,
     ) -> Run:
         """Run from `times[0]`, saving at every one of `times`."""
-        field = Field(dynamics, initial)
+        field = Field(dynamics, initial, events=bool(events.size))
         starts, rows = even_grid(times, self.step)
         moment_at, change = field.staged()
 
-        def step(carry: Any, next_time: Any) -> Any:
-            totals, lowest, moment = carry
+        def step(carry: Any, inputs: Any) -> Any:
+            (totals, lowest, moment), (next_time, time, event) = carry, inputs
+            totals = field.jumped(time, totals, event)
             moved = jax.tree.map(lambda a, b: a + self.step * b, totals, change(moment, totals[0]))
             return moved, lower(lowest, totals[0]), moment_at(next_time)
 
@@ -55,5 +61,7 @@ class Difference(Engine):
             return march(jax.checkpoint(step, prevent_cse=False), start, inputs, rows)
 
         run = partial(march, rows=rows) if field.is_unrolled else partial(in_lanes, frugal)
-        saved, lowest, _ = run(step, start, starts[1:])
+        saved, lowest, _ = run(
+            step, start, (starts[1:], starts[:-1], on_steps(events, starts[:-1]))
+        )
         return finish(field, initial, times, saved, _TOO_FAST, slack=1e-15, lowest=lowest)

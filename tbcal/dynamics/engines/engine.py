@@ -14,6 +14,7 @@ from ..declaration.equations import Dynamics
 from ..declaration.layout import Population
 from ..declaration.run import TIME_TOLERANCE, Run
 from ..failure import because, keeping_reason
+from ..marks import as_count
 from ..speed.cells import Cells
 from ..speed.field import Field
 
@@ -42,9 +43,14 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def solve(
-        self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]
+        self,
+        dynamics: Dynamics,
+        initial: Population,
+        times: np.ndarray,
+        breaks: Iterable[float],
+        events: np.ndarray,
     ) -> Run:
-        """Run from `times[0]`, saving at every one of `times`."""
+        """Run from `times[0]`, saving at every one of `times`, just before any of `events`."""
 
     def steps(self, times: np.ndarray, stops: np.ndarray) -> "Steps | None":
         """Where the engine looks at the rates, if that is fixed in advance."""
@@ -95,6 +101,16 @@ def even_grid(times: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
     return np.nextafter(moments, np.inf), rows
 
 
+def on_steps(events: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Which steps begin with an event."""
+    gaps = np.abs(starts[:, None] - events)
+    for time in events[gaps.min(axis=0, initial=np.inf) > TIME_TOLERANCE]:
+        raise InputError(
+            f"The event at {time:g} is not at the start of a step. Move it, or change `step`."
+        )
+    return gaps.min(axis=1, initial=np.inf) <= TIME_TOLERANCE
+
+
 def march(step: Callable[[Any, Any], Any], start: Any, inputs: Any, rows: np.ndarray) -> Any:
     """Apply `step` along `inputs`, and keep the carry after each number of steps in `rows`."""
     stride = math.gcd(*map(int, rows)) or 1
@@ -143,10 +159,11 @@ def finish(
     for least in [*lower({}, state).values(), *(lowest or {}).values()]:
         below = jnp.any(least < -slack * jnp.where(jnp.isfinite(size), size, first))
         why = jnp.where(below, because(f"A compartment went below zero. {negative}"), why)
-    why = keeping_reason(first, keeping_reason(trouble, why))
+    why = keeping_reason(first, keeping_reason(last, keeping_reason(trouble, why)))
     # What is left below zero is rounding, which would make a count of zero impossible.
     people = jax.tree.map(lambda array: jnp.where(array < 0, 0.0, array), field.people(state))
     people, counters = jax.tree.map(
         lambda array: jnp.where(jnp.isnan(why), why, array), (people, counters)
     )
+    people, counters = jax.tree.map(as_count, (people, counters))
     return Run(times, initial.layout, times, people, counters, field.occupied)

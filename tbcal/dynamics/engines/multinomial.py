@@ -16,13 +16,11 @@ from ..declaration.run import Run
 from ..failure import because
 from ..speed.cells import Cells
 from .binomial import binomial_from
-from .engine import Engine, Steps, even_grid, finish, march, require_step
+from .engine import Engine, Steps, even_grid, finish, march, on_steps, require_step
 
 # A binomial with this many trials is a Poisson, to the last bit that a float holds.
 _COUNTLESS = 2.0**52
-_NO_CHANCE = (
-    "A rate was negative or NaN, so it gave no chance of moving. Look for a difference or 0/0."
-)
+_NO_CHANCE = "A rate was negative or NaN, or an event's share over 1. Look for a difference or 0/0."
 
 
 @dataclass(frozen=True)
@@ -48,40 +46,64 @@ class Multinomial(Engine):
         return Steps(even_grid(times, self.step)[0], within=False)
 
     def solve(
-        self, dynamics: Dynamics, initial: Population, times: np.ndarray, breaks: Iterable[float]
+        self,
+        dynamics: Dynamics,
+        initial: Population,
+        times: np.ndarray,
+        breaks: Iterable[float],
+        events: np.ndarray,
     ) -> Run:
         """Run from `times[0]`, saving at every one of `times`."""
         if dynamics.key is None and not self.expected:
             raise InputError("A multinomial run needs a `key` from jax.random.")
         cells = Cells(dynamics)
         moments, rows = even_grid(times, self.step)
-        tree = _Tree([way.source for way in cells.exits])
+        advance = self._mover(cells, self.step, dynamics.key)
+        if events.size:
+            key = None if self.expected else jax.random.split(dynamics.key)[1]
+            jump = self._mover(Cells(replace(dynamics, jumping=True)), None, key)
+
+        def step(carry: Any, inputs: Any) -> Any:
+            number, time, event = inputs
+            if events.size:
+                carry = jax.lax.cond(event, jump, lambda carry, *_: carry, carry, number, time)
+            return advance(carry, number, time)
+
+        start = cells.state(initial.arrays)
+        carry = ([start if self.expected else jnp.round(start)], cells.zero_counters)
+        inputs = (np.arange(len(moments) - 1), moments[:-1], on_steps(events, moments[:-1]))
+        saved = march(step, carry, inputs, rows)
+        trouble = jnp.where(jnp.isnan(saved[0][0][-1]).any(), because(_NO_CHANCE), 0.0)
+        return finish(cells, initial, times, saved, "A rate is negative.", trouble)
+
+    def _mover(self, cells: Cells, step: float | None, key: Any) -> Callable[..., Any]:
+        """One step of the flows; or with no `step`, the events, whose rates are chances."""
+        if not cells.exits:
+            return lambda carry, *_: carry
+        tree, length = _Tree([way.source for way in cells.exits]), step or 1.0
         outside = cells.size
         sources = np.array([outside if source is None else source for source in tree.sources])
         targets = np.array(
             [outside if (t := cells.exits[i].target) is None else t for i in tree.order]
         )
 
-        def step(carry: Any, inputs: Any) -> Any:
-            ((state,), counters), (number, time) = carry, inputs
-            totals = tree.totals(self.step * cells.rates(time, state, tree.order))
+        def move(carry: Any, number: Any, time: Any) -> Any:
+            (state,), counters = carry
+            totals = tree.totals(length * cells.rates(time, state, tree.order))
             trials = jnp.append(state, _COUNTLESS)[sources]
             hazards = jnp.where(sources == outside, totals[0] / _COUNTLESS, totals[0])
-            if self.expected:
-                left, moved = tree.divide(trials, -jnp.expm1(-hazards), totals, lambda n, p: n * p)
-            else:
-                draw = _drawing(jax.random.fold_in(dynamics.key, number), len(targets))
-                left, moved = tree.divide(trials, -jnp.expm1(-hazards), totals, draw)
-            grown = cells.counters(time, state, tree.order, moved / self.step)
+            chances = jnp.minimum(hazards, 1) if step is None else -jnp.expm1(-hazards)
+            draw = (
+                jnp.multiply
+                if self.expected
+                else _drawing(jax.random.fold_in(key, number), len(targets))
+            )
+            left, moved = tree.divide(trials, chances, totals, draw)
+            grown = cells.counters(time, state, tree.order, moved / length)
             state = state.at[sources].add(-left, mode="drop").at[targets].add(moved, mode="drop")
-            return [state], {name: counters[name] + self.step * grown[name] for name in counters}
+            return [state], {name: counters[name] + length * grown[name] for name in counters}
 
-        start = cells.state(initial.arrays)
-        carry = ([start if self.expected else jnp.round(start)], cells.zero_counters)
-        inputs = (np.arange(len(moments) - 1), moments[:-1])
-        saved = march(step, carry, inputs, rows)
-        trouble = jnp.where(jnp.isnan(saved[0][0][-1]).any(), because(_NO_CHANCE), 0.0)
-        return finish(cells, initial, times, saved, "A rate is negative.", trouble)
+        return move
 
 
 def _drawing(key: jax.Array, count: int) -> Callable[[Any, Any], Any]:

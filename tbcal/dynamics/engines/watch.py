@@ -6,6 +6,7 @@ the rates alone, at many more times than the engine did.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,8 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from ...errors import InputError
+from ..declaration.bare import ambiguities
 from ..declaration.equations import Dynamics
-from ..declaration.run import Run
+from ..declaration.flows import Route
+from ..declaration.run import TIME_TOLERANCE, Run
 from ..declaration.series import recording_breaks
 from ..marks import Label, mark
 from .engine import Engine, interior
@@ -43,9 +47,12 @@ class Watch(Label):
     ) -> None:
         self._times, self._shapes = times, dict(sorted(dynamics.layout.shapes.items()))
         self._flows: list[str] = []
+        self.layout, self.routes = dynamics.layout, list[Route]()
 
         def rates(time: Any, people: Any) -> list[Any]:
-            routes = dynamics.routes(time, people)
+            declared = dynamics.declared(time, people)
+            self.routes = [replace(route, rate=None) for route in declared]
+            routes = [route for route in declared if not route.moments]
             self._flows = [route.words for route in routes]
             return [route.rate for route in routes]
 
@@ -53,7 +60,18 @@ class Watch(Label):
         with recording_breaks() as corners:
             traced = jax.make_jaxpr(rates)(jax.ShapeDtypeStruct((), float), people)
         offset = dynamics.offset
-        jumps = np.array([*breaks, *corners], float)
+        moments = np.unique([time for route in self.routes for time in route.moments])
+        if moments.size and not isinstance(offset, int | float):
+            raise InputError(
+                "An engine must know when events happen, so `offset` cannot be traced."
+            )
+        events = moments - offset if moments.size else moments
+        self.events = events[
+            (events > times[0] - TIME_TOLERANCE) & (events < times[-1] - TIME_TOLERANCE)
+        ]
+        strata = dict(zip(self.layout.strata.labels, self.layout.strata.shape, strict=True))
+        self.doubts = list(ambiguities(traced.jaxpr, strata, traced.jaxpr.invars[1:]))
+        jumps = np.array([*breaks, *corners, *moments], float)
         known = interior(jumps - offset, times) if isinstance(offset, int | float) else jumps[:0]
         self._steps = engine.steps(times, known)
         own = landmarks(traced)
@@ -80,6 +98,7 @@ class Watch(Label):
 
     def findings(self, given: np.ndarray, with_people: Callable[[], np.ndarray]) -> Iterator[str]:
         """What is wrong in some runs. `with_people` is costly, and called only on a suspicion."""
+        yield from self.doubts
         given = given[~np.isnan(given).any(axis=1)]
         if not (len(given) and len(self._times) > 1 and self._flows):
             return

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..declaration.equations import Dynamics
 from ..declaration.flows import Route
-from ..declaration.strata import Frame, frame_shape
+from ..declaration.frames import Frame, frame_shape
+from .staging import flattened
 from .unroll import UNKNOWN, Unrolled, is_zero, join, pack, split
 
 
@@ -49,7 +50,7 @@ class Cells:
         people = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in layout.shapes.items()}
         limit = math.prod(layout.strata.shape)
         traced, self._shapes = jax.make_jaxpr(rates, return_shape=True)(time, people)
-        self._rates = Unrolled(traced, limit)
+        self._rates = Unrolled(flattened(traced), limit)
         traced, counted = jax.make_jaxpr(counters, return_shape=True)(time, people, self._shapes)
         self._counters = Unrolled(traced, limit)
         self.zero_counters = {name: jnp.zeros(counted[name].shape) for name in sorted(counted)}

@@ -4,12 +4,15 @@ Left to itself, XLA computes a rate again in every cell that uses it.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import jax
 from jax.extend import core
 
 from .unroll import bind, read
 
+_WORTH_OPENING = 256
 _LARGEST = 16  # cells; a larger array is cheaper to compute where it is used
 
 
@@ -48,6 +51,43 @@ class Staged:
         values.update(zip(self._handed_over, moment, strict=True))
         _apply(self._rest, values)
         return [read(values, v) for v in self._jaxpr.outvars]
+
+
+def flattened(traced: Any) -> Any:
+    """A trace with its larger `jit` calls opened, so that work can be moved out of them too."""
+
+    def large(equation: Any) -> bool:
+        return (
+            equation.primitive.name == "jit"
+            and _work(equation.params["jaxpr"].jaxpr) > _WORTH_OPENING
+        )
+
+    def evaluate(closed: Any, *arguments: Any) -> list[Any]:
+        jaxpr = closed.jaxpr
+        values = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True)
+        )
+        for equation in jaxpr.eqns:
+            if large(equation):
+                found = evaluate(
+                    equation.params["jaxpr"], *(read(values, v) for v in equation.invars)
+                )
+                values.update(zip(equation.outvars, found, strict=True))
+            else:
+                _apply([equation], values)
+        return [read(values, v) for v in jaxpr.outvars]
+
+    if not any(map(large, traced.jaxpr.eqns)):
+        return traced
+    return jax.make_jaxpr(partial(evaluate, traced))(*traced.in_avals)
+
+
+def _work(jaxpr: Any) -> int:
+    """The numbers that a trace computes."""
+    inner = sum(_work(each) for step in jaxpr.eqns for each in core.jaxprs_in_params(step.params))
+    return inner + sum(
+        v.aval.size for step in jaxpr.eqns for v in step.outvars if hasattr(v.aval, "size")
+    )
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:

@@ -85,3 +85,34 @@ def test_bad_series_and_times():
         TimeSeries([2, 1], [0, 0])
     with pytest.raises(tbcal.InputError, match="starts at 5"):
         SIR.solve({}, {"S": 1}, [1, 9], start=5)
+
+
+def test_a_stiff_model_is_solved_by_the_engine_that_the_default_names():
+    times, start = [0, 1, 10, 50], {"S": 990, "I": 10}
+    system = Compartments(
+        ["S", "I", "R"],
+        lambda t, y, p: [
+            Flow("S", "I", 2.0),
+            Flow("I", "R", p["k"]),
+            Flow("R", "S", 0.1 + t / 100),
+        ],
+    )
+
+    def change(t, y):
+        return [
+            (0.1 + t / 100) * y[2] - 2 * y[0],
+            2 * y[0] - 365 * y[1],
+            365 * y[1] - (0.1 + t / 100) * y[2],
+        ]
+
+    with pytest.warns(tbcal.ModelWarning, match=r"ran out of steps.*`ODE\(stiff=True\)`"):
+        system.model(times, start).run({"k": 365})
+    found = system.model(times, start, engine=ODE(stiff=True)).run({"k": 365})
+    exact = solve_ivp(change, (0, 50), [990, 10, 0], "Radau", times, rtol=1e-10, atol=1e-10).y
+    np.testing.assert_allclose([found[name] for name in "SIR"], exact, rtol=2e-4)
+
+
+def test_reading_before_the_start_names_the_way_out():
+    model = SIR.model([1850, 1851], {"S": 9}, lambda run, p: {"y": run.during("infection", -1)})
+    with pytest.raises(tbcal.InputError, match="Give `start=1849`"):
+        model.run({"beta": 1, "gamma": 1, "mu": 0})

@@ -1,0 +1,36 @@
+"""A declaration's flows in words."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from .flows import Route
+from .frames import Frame
+from .labels import text
+from .layout import Layout
+
+COLUMNS = ["from", "to", "among", "into", "name", "at"]
+
+
+def flow_table(routes: Sequence[Route], layout: Layout) -> pd.DataFrame:
+    """A row a route: its ends, the strata that it takes and gives, its counters and its times."""
+
+    def words(frame: Frame, usual: Frame) -> str:
+        strata = zip(layout.strata.labels.items(), frame, usual, strict=True)
+        return "; ".join(
+            f"{name} {', '.join(text(labels[i]) for i in own)}"
+            for (name, labels), own, other in strata
+            if own and own != other
+        )
+
+    rows = []
+    for route in routes:
+        start = layout.frames.get(route.source or "", route.source_frame)
+        whole = layout.frames.get(route.target or "", route.target_frame)
+        kept = tuple(own or every for own, every in zip(route.source_frame, whole, strict=True))
+        among, into = words(route.source_frame, start), words(route.target_frame, kept)
+        moments = ", ".join(map(text, route.moments))
+        rows.append(
+            (route.source or "", route.target or "", among, into, ", ".join(route.names), moments)
+        )
+    return pd.DataFrame(rows, columns=COLUMNS)

@@ -1,0 +1,35 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend import core
+
+import tbcal
+from tbcal.dynamics.speed import field
+
+
+def in_loops(jaxpr, inside=False):
+    for step in jaxpr.eqns:
+        yield from [step.primitive.name] * inside
+        for inner in core.jaxprs_in_params(step.params):
+            yield from in_loops(inner, inside or step.primitive.name in ("scan", "while"))
+
+
+@pytest.mark.parametrize(
+    "engine",
+    [tbcal.ODE(), tbcal.ODE(step=0.5), tbcal.Difference(0.5), tbcal.Multinomial(0.5, True)],
+    ids=repr,
+)
+@pytest.mark.parametrize("most", [0, 80])
+def test_work_on_parameters_alone_is_not_in_the_time_loop(engine, most, monkeypatch):
+    monkeypatch.setattr(field, "MAX_UNROLLED_CELLS", most)
+
+    @jax.jit  # even inside a compiled helper that also takes the time
+    def rate(t, k):
+        return jnp.arctan(k * np.ones((30, 30))).mean() * (1 + t)
+
+    system = tbcal.Compartments(["A"], lambda t, y, p: [tbcal.Flow("A", None, rate(t, p))])
+    traced = jax.make_jaxpr(lambda k: system.solve(k, {"A": 1}, [0, 1], engine=engine)["A"])(0.1)
+    looped = set(in_loops(traced.jaxpr))
+    assert "mul" in looped
+    assert "atan" not in looped
