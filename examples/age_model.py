@@ -45,12 +45,12 @@ shares = {"uninfected": 0.696, "remote": 0.3, "ill": 0.004}
 start = {name: share * strata.by(age=census / 3) for name, share in shares.items()}
 units = {"prevalence": "per 100,000", "notified": "people a year", "deaths": "people"}
 model = tb.model(
-    range(2010, 2036), start, outputs, start=1950, engine=tbcal.ODE(step=0.5), units=units
+    range(2010, 2036), start, outputs, start=1950, engine=tbcal.ODE(step=0.25), units=units
 )
 
 young, older = tbcal.lognormal(0.02, 0.2), tbcal.lognormal(0.04, 0.2)
 priors = {
-    "transmission": tbcal.lognormal(6, 24),
+    "transmission": tbcal.lognormal(15, 50),
     "dots": tbcal.normal(1990, 2000),
     "progression": strata.prior(age={"0-14": young, "15+": older}),
 }

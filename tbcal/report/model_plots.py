@@ -124,7 +124,7 @@ def diagram(model: Compartments | Problem | Fit, params: Mapping[str, Any] | Non
 def _in_words(flows: pd.DataFrame, count: int) -> tuple[pd.DataFrame, list[str]]:
     """The flows that are worth an arrow, and sentences for the rest."""
     notes, nearly_all = [], max(0.75 * count, 4)
-    for (end, name), rows in flows.groupby(["to", "name"], sort=False):
+    for (end, name), rows in flows[flows["from"] != ""].groupby(["to", "name"], sort=False):
         if (sources := rows["from"].nunique()) >= nearly_all:
             notes.append(
                 f"From {sources} compartments to {end or 'outside'}{f': {name}' * bool(name)}."
