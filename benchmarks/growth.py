@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import tbcal
 from tbcal.samplers.density import Density
@@ -49,7 +50,36 @@ def compartments(count: int) -> Callable[[], Any]:
     return partial(model.run, {"beta": np.linspace(5, 10, 1024)})
 
 
+def set_up_with(targets: pd.DataFrame, times: np.ndarray) -> Callable[[], Any]:
+    """From a table to every place's posterior."""
+    model = tbcal.Model(lambda p: {"cases": p["level"] + 0 * times}, times)
+    targets = targets.assign(output="cases", value=1.0, sd=1.0)
+
+    def task() -> None:
+        problem = tbcal.Problem(model, {"level": tbcal.normal(0, 2)}, targets)
+        for place in problem.places:
+            problem.at(place)._posterior()
+
+    return task
+
+
+def correlated_rows(count: int) -> Callable[[], Any]:
+    """Setting up one correlated series."""
+    times = np.arange(float(count))
+    return set_up_with(pd.DataFrame({"place": "A", "time": times, "correlation": 0.8}), times)
+
+
+def table_places(count: int) -> Callable[[], Any]:
+    """Setting up places of ten rows each."""
+    names, times = [f"Place {i}" for i in range(count)], np.arange(10.0)
+    return set_up_with(
+        pd.DataFrame({"place": np.repeat(names, 10), "time": np.tile(times, count)}), times
+    )
+
+
 CASES = (
+    ("Rows of a correlated series, to set up", correlated_rows, 500),
+    ("Places in a table, to set up", table_places, 50),
     ("Draws of a Malawi district", draws, 2000),
     ("Malawi districts, fitted apart", places, 2),
     ("Malawi districts, in a joint gradient", joint_places, 2),

@@ -57,5 +57,6 @@ from .dynamics.declaration.flows import Event as Event
 from .dynamics.declaration.labels import ages as ages
 from .dynamics.declaration.series import scale_up as scale_up
 from .errors import ModelWarning as ModelWarning
+from .readers.source import Table as Table
 from .readers.stratified import read_by_strata as read_by_strata
 from .readers.stratified import read_contacts as read_contacts

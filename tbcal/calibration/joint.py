@@ -19,7 +19,7 @@ from ..posterior.elements import Element
 from ..posterior.hierarchy import Hierarchy, Together, local
 from ..posterior.matching import matched
 from ..posterior.problem import Problem
-from ..readers.table import Source
+from ..readers.source import Source
 from ..readers.targets import Target, as_frame, parse_targets
 from ..samplers.sample import Sample
 from .methods import random_numbers

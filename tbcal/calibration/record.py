@@ -80,6 +80,7 @@ def record(
     facts["solver_findings"] = audit(
         posterior.simulate, rows, posterior.fixed, len(problem.model.times)
     )
+    facts["reading"] = problem._notes
     facts["unread"] = _unread(problem, posterior, found["outputs"])
     if posterior.custom is not None:
         facts["own_likelihood"] = _own_likelihood(posterior, rows, found["outputs"])

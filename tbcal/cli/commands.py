@@ -1,7 +1,6 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
 import contextlib
-import logging
 import os
 import signal
 import socket
@@ -37,6 +36,15 @@ def list_studies() -> None:
 
 StudyName = Annotated[str, typer.Argument(help="A name from `tbcal list`.")]
 GeoJSON = Annotated[Path | None, typer.Option(help="The places' outlines, for a map.")]
+Sheet = Annotated[list[str] | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")]
+Column = Annotated[
+    list[str] | None, typer.Option(metavar="TITLE=MEANING", help="What a column means.")
+]
+Where = Annotated[
+    list[str] | None, typer.Option(metavar="TITLE=VALUE", help="Keep only these rows.")
+]
+Fill = Annotated[list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Add a column.")]
+Rename = Annotated[list[str] | None, typer.Option(metavar="OLD=NEW", help="Reword some cells.")]
 
 
 @app.command()
@@ -86,6 +94,11 @@ def run(
     check_priors: Annotated[
         bool, typer.Option("--check-priors", help="Only look for targets that the priors miss.")
     ] = False,
+    sheet: Sheet = None,
+    column: Column = None,
+    where: Where = None,
+    fill: Fill = None,
+    rename: Rename = None,
 ) -> None:
     """Calibrate a study, and write its results and report. The same command resumes."""
     if workers or scheduler:
@@ -97,11 +110,14 @@ def run(
     from ..studies.run import run_study
     from ..studies.study import Request, find_study
 
+    settings = _assignments("--set", values or [])
+    roles = [*["priors"] * (bool(priors) and not targets), "targets", "priors", *settings]
     request = Request(
+        reading=_reading(roles, sheet, column, where, fill, rename),
         places=tuple(place or ()),
         targets=targets,
         priors=priors,
-        values=_assignments("--set", values or []),
+        values=settings,
         options={k: _number(v) for k, v in _assignments("--option", options or []).items()},
         who=tuple(who or ()),
         unaids=unaids,
@@ -136,16 +152,19 @@ def check(
         Path, typer.Argument(help="Targets, priors, a series, or a file of WHO or UNAIDS.")
     ],
     study: Annotated[str, typer.Option(help="Also check targets against this study.")] = "",
+    sheet: Sheet = None,
+    column: Column = None,
+    where: Where = None,
+    fill: Fill = None,
+    rename: Rename = None,
 ) -> None:
     """Print a table as it was understood, as CSV, or say what is wrong with it."""
     from ..readers.describe import understood
+    from ..readers.source import Table
     from ..storage.files import as_csv
 
-    notes = logging.getLogger("tbcal")
-    notes.addHandler(logging.StreamHandler())
-    notes.setLevel(logging.INFO)
-    table = understood(file)
-    notes.setLevel(logging.WARNING)
+    how = _reading(["targets"], sheet, column, where, fill, rename).get("targets", {})
+    table = understood(Table(file, **how))
     if study and "indicator" in table:
         raise InputError(
             "--study checks targets and priors. Give this file to `tbcal run country`."
@@ -154,8 +173,9 @@ def check(
         from ..studies.run import set_up
         from ..studies.study import Request, find_study
 
-        role: dict[str, Any] = {"priors" if "name" in table else "targets": str(file)}
-        set_up(find_study(study), Request(**role))
+        role = "priors" if "distribution" in table else "targets"
+        given: dict[str, Any] = {role: str(file), "reading": {role: how}}
+        set_up(find_study(study), Request(**given))
     typer.echo(as_csv(table).encode(), nl=False)
 
 
@@ -209,6 +229,25 @@ def _assignments(flag: str, given: list[str]) -> dict[str, str]:
             raise InputError(f"{flag} gives {name!r} twice.")
         values[name] = value
     return values
+
+
+def _reading(roles: list[str], *flags: list[str] | None) -> dict[str, dict[str, Any]]:
+    """The arguments of `Table` for each file. A word is for the first, unless it begins `ROLE:`."""
+    found: dict[str, dict[str, Any]] = {}
+    for key, words in zip(("sheet", "columns", "where", "fill", "rename"), flags, strict=True):
+        for word in words or ():
+            role, _, rest = word.partition(":")
+            role, word = (role, rest) if role in roles and rest else (roles[0], word)
+            how = found.setdefault(role, {})
+            if key == "sheet":
+                how[key] = word
+                continue
+            ((name, value),) = _assignments(f"--{key.removesuffix('s')}", [word]).items()
+            if key == "where":
+                how.setdefault(key, {}).setdefault(name, []).append(value)
+            elif how.setdefault(key, {}).setdefault(name, value) != value:
+                raise InputError(f"--{key.removesuffix('s')} gives {name!r} twice.")
+    return found
 
 
 def _number(text: str) -> int | float | str:

@@ -14,7 +14,7 @@ from ..calibration.methods import random_numbers
 from ..compute.edits import as_now
 from ..compute.progress import progress
 from ..diagnostics.finding import listed
-from ..dynamics.evaluate import as_columns, axis
+from ..dynamics.evaluate import Assembled, as_columns, axis
 from ..dynamics.model import PATH, SEED, Model, new_seeds
 from ..dynamics.outputs import selected
 from ..errors import MOST_DRAWS, InputError, require_count, unknown, warn
@@ -134,6 +134,12 @@ def _run(
         if name not in known:  # a new name must be set by every scenario, or it may be a slip
             raise unknown("parameter", name, known)
         if callable(value) and not isinstance(value, eqx.Module):
+            if isinstance(fixed.get(name), Assembled):
+                raise InputError(
+                    f"{name!r} varies by stratum, so change its elements, such as "
+                    f"{fixed[name].names[0]!r}, "
+                    "or multiply it by a parameter of its own."
+                )
             constants = {k: v for k, v in fixed.items() if np.isscalar(v) and k not in table}
             rows[name] = value(pd.concat([table, pd.DataFrame(constants, table.index)], axis=1))
         elif name in rows:

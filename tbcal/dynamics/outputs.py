@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from jax.extend import core
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from .declaration.bare import COUNT
 from .declaration.labels import means_everyone, positions, text
 from .declaration.strata import Strata, as_names
@@ -22,6 +22,7 @@ from .marks import labels
 _RATE = re.compile(
     r"%|percent|proportion|share|\brat(e|io)\b|_pct$|per.?(1[\d,. ]*k?|capita|person|head)\b"
 )
+DIVIDED = "it was divided by something that varies by the stratum, as a rate or a share is"
 _NOT_SUMMED = "not to be summed over "
 _ADDING = {
     "add",
@@ -110,20 +111,34 @@ def describe(
                 "gives them. A model with no compartments needs `Model(..., strata=...)`."
             )
         found[name] = plain.get(name) or _stratified(
-            name, shape, fitting[-1], traced, position, units.get(name)
+            name, shape, times, fitting[-1], traced, position, units.get(name)
         )
     return {name: found[name] for name in shapes}
 
 
 def _stratified(
-    name: str, shape: tuple[int, ...], strata: Strata, traced: Any, position: int, unit: str | None
+    name: str,
+    shape: tuple[int, ...],
+    times: int,
+    strata: Strata,
+    traced: Any,
+    position: int,
+    unit: str | None,
 ) -> Output:
     sizes = zip(strata.labels.items(), shape[-len(strata.shape) :], strict=True)
     kept = {stratum: tuple(map(text, own)) for (stratum, own), size in sizes if size == len(own)}
+    if len(shape) == len(strata.shape) > 1 and shape[0] == times > 1:
+        warn(
+            f"The output {name!r} was taken to be by {next(iter(kept))}, but there are as many "
+            f"times. "
+            "If it lost an axis, select or add up by name, with `run.sum` or `strata.sum`."
+        )
     rates = _rates(traced.jaxpr, [None] * len(traced.jaxpr.invars), strata)[position]
     why = {}
     for stratum in kept:
-        if _RATE.search(f"{unit or ''} {name}".casefold()) or stratum in (rates or ()):
+        if stratum in (rates or ()):
+            why[stratum] = DIVIDED
+        elif _RATE.search(f"{unit or ''} {name}".casefold()):
             why[stratum] = "it is a rate or a share, and the sum of those means nothing"
         elif rates is None and unit is None:
             why[stratum] = (

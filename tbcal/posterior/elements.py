@@ -9,6 +9,7 @@ from numpyro.distributions import constraints
 
 from ..dynamics.declaration.strata import ByStratum
 from ..dynamics.evaluate import Assembled
+from ..errors import InputError
 
 
 class Element(dist.Distribution):
@@ -41,6 +42,8 @@ def in_elements(values: Mapping[str, Any]) -> dict[str, Any]:
     """Priors and values, with each that is by stratum taken apart."""
     found: dict[str, Any] = {}
     for name, value in values.items():
+        if isinstance(value, Mapping) and any(hasattr(v, "log_prob") for v in value.values()):
+            raise InputError(f"{name!r} is a dict of priors. Make it one with `strata.prior`.")
         if not isinstance(value, ByStratum):
             found[name] = value
             continue

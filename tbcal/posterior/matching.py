@@ -1,6 +1,7 @@
 """Targets checked against a model, and spelt as it spells them."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -9,10 +10,21 @@ from typing import Any
 import numpy as np
 
 from ..dynamics.model import Model
-from ..dynamics.outputs import Output
+from ..dynamics.outputs import DIVIDED, Output
 from ..errors import InputError, hint
-from ..readers.table import keyword, require_proportion
+from ..readers.notes import note
+from ..readers.numbers import without_marks
+from ..readers.periods import Period
+from ..readers.row import require_proportion
+from ..readers.source import how_to_map
 from ..readers.targets import SHARES, Target
+from ..readers.titles import keyword
+
+_ENDINGS = ("", "s", "group", "groups", "band", "bands", "name", "status", "category", "type")
+_OTHER_WORDS = {
+    "age": ("edad", "idade", "ages", "groupedage", "trancheage", "faixaetaria"),
+    "sex": ("sexe", "sexo"),
+}
 
 
 def matched(
@@ -23,21 +35,36 @@ def matched(
     strata: Collection[str],
 ) -> list[Target]:
     """Every target, or an error that names its row. A column named after a stratum selects."""
-    spellings = {
-        keyword(name) + end: name for name in strata for end in ("", "group", "band", "name")
-    }
+    spellings = {keyword(name) + end: name for name in strata for end in _ENDINGS}
+    spellings |= {word: name for name in strata for word in _OTHER_WORDS.get(name, ())}
     found = []
     for target in targets:
         chosen = {
             spellings[keyword(k)]: label for k, label in target.labels if keyword(k) in spellings
         }
         target = _match(target, model, outputs, parameters)
+        for title, cell in target.labels:
+            for stratum, own in outputs[target.output].kept.items():
+                hinted = keyword(stratum) in map(keyword, re.split(r"[\W_]", title)) or cell in own
+                if hinted and keyword(title) not in spellings and stratum not in chosen:
+                    raise target.row.error(
+                        title,
+                        f"This looks like the model's {stratum}. {how_to_map(title, stratum)}",
+                    )
         try:
             labels, cells = outputs[target.output].select(chosen)
         except InputError as error:
             raise target.row.error(", ".join(chosen) or "output", str(error)) from None
+        if (
+            target.likelihood in SHARES
+            and DIVIDED in outputs[target.output].why_not_summed.values()
+        ):
+            note(f"{target.output} may be a rate, but a {target.likelihood} takes it for counts.")
         found.append(replace(target, labels=tuple(labels.items()), cells=cells))
     _require_distinct(targets, found, spellings)
+    unused = {k: t.row.table for t in targets for k, _ in t.labels if keyword(k) not in spellings}
+    for table in set(unused.values()):
+        note(f"{table}: left out, as meaning nothing to the model: {', '.join(map(repr, unused))}.")
     for rows in groups(found):
         for row, target in zip(rows, _as_shares([found[row] for row in rows]), strict=True):
             found[row] = target
@@ -61,6 +88,20 @@ def _require_distinct(
     for before, target in zip(given, found, strict=True):
         key = (target.place, target.output, str(target.time), target.cells, target.source)
         first = seen.setdefault(key, before)
+        figures = [
+            str(getattr(t, c))
+            for t in (first, before)
+            for c in ("value", "sd", "n", "lower", "upper", "likelihood")
+        ]
+        if (
+            first is not before
+            and figures[:6] == figures[6:]
+            and {k for k, _ in (*first.labels, *before.labels) if keyword(k) not in strata} == set()
+        ):
+            raise target.row.error(
+                "output",
+                f"This row is a duplicate of row {first.row.number}, and would be counted twice.",
+            )
         ours, theirs = dict(before.labels), dict(first.labels)
         for column in (
             k for k in ours | theirs if ours.get(k) != theirs.get(k) and keyword(k) not in strata
@@ -115,19 +156,7 @@ def _match(
     elif math.isnan(time):
         raise row.error("time", f"{output!r} varies with time. Give the time.")
     else:
-        nearest = float(times[np.abs(times - time).argmin()])
-        # A month may be written to two decimals or more, as 2001.08 or 2001.0833.
-        decimals, slack = len(f"{time:.15g}".partition(".")[2]), 0.0
-        if decimals > 1:
-            slack = min(0.51 * 10.0**-decimals, 0.1 * np.diff(times).min(initial=1))
-        if abs(nearest - time) > max(slack, 1e-6):
-            reason = (
-                f"is not one of the model's times; the nearest is {nearest:.9g}"
-                if times[0] < time < times[-1]
-                else f"is outside the run, {times[0]:g} to {times[-1]:g}"
-            )
-            raise row.error("time", f"{time:.9g} {reason}. Change it, or the model's `times`.")
-        time = nearest
+        time = _among(target, times)
     if target.correlation and model.stochastic:
         raise row.error("correlation", "A stochastic model's targets must be independent.")
     named: dict[str, Any] = {}
@@ -142,8 +171,39 @@ def _match(
     return replace(target, output=output, time=time, **named)
 
 
+def _among(target: Target, times: np.ndarray) -> float:
+    """The model's time that a target means."""
+    time, after = target.time, int(np.searchsorted(times, target.time))
+    near = times[max(after - 1, 0) : after + 1]
+    nearest = float(near[np.abs(near - time).argmin()])
+    if abs(nearest - time) <= 1e-6:
+        return nearest
+    gap = np.diff(times[max(after - 2, 0) : after + 2]).min(initial=np.inf)
+    if isinstance(period := target.row.cells.get("time"), Period):
+        inside = near[
+            (near > time - period.length / 2 - 1e-6) & (near < time + period.length / 2 - 1e-6)
+        ]
+        if len(inside) == 1 and abs(gap / period.length - 1) < 0.05:
+            note(f"{target.row.table}: each period was matched to the model's one time within it.")
+            return float(inside[0])
+    # A month may be written to two decimals or more, as 2001.08 or 2001.0833.
+    decimals = len(f"{time:.15g}".partition(".")[2])
+    if decimals > 1 and abs(nearest - time) <= min(0.51 * 10.0**-decimals, 0.1 * gap):
+        return nearest
+    reason = (
+        f"is not one of the model's times; the nearest is {nearest:.9g}"
+        if times[0] < time < times[-1]
+        else f"is outside the run, {times[0]:g} to {times[-1]:g}"
+    )
+    raise target.row.error("time", f"{time:.9g} {reason}. Change it, or the model's `times`.")
+
+
 def _spelling(name: str, known: Iterable[str]) -> str | None:
     if name in known:
         return name
-    alike = [option for option in known if option.casefold() == name.casefold()]
+    alike = [
+        option
+        for option in known
+        if option.casefold() in (name.casefold(), without_marks(name).casefold())
+    ]
     return alike[0] if len(alike) == 1 else None

@@ -1,8 +1,9 @@
 """Targets matched to a model's outputs, as arrays that every place shares the shape of."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +19,30 @@ from .matching import groups
 
 _NO_SPREAD = "A parameter that is a target's sd or n was not above zero. Give it a positive prior."
 _PADDING = 16  # tables whose lengths round up to the same multiple share a compilation
+
+
+class Frame(NamedTuple):
+    """What the targets of every place have between them, which fixes the arrays' shapes."""
+
+    outputs: tuple[str, ...]
+    families: tuple[str, ...]
+    sd_names: tuple[str, ...]
+    length: int
+    width: int  # the most cells that a target adds up
+    correlated: bool
+
+    @classmethod
+    def of(cls, targets: Sequence[Target]) -> "Frame":
+        """That of some targets."""
+        longest = max(Counter(t.place for t in targets).values(), default=0)
+        return cls(
+            tuple(sorted({t.output for t in targets})),
+            tuple(sorted({t.likelihood for t in targets})),
+            tuple(sorted({t.scale_name for t in targets} - {""})),
+            -(-longest // _PADDING) * _PADDING,
+            max((len(t.cells) for t in targets), default=1),
+            any(t.correlation for t in targets),
+        )
 
 
 class Observations(eqx.Module):
@@ -45,15 +70,11 @@ class Observations(eqx.Module):
     def __init__(
         self,
         targets: Sequence[Target],
-        everywhere: Sequence[Target],
+        frame: Frame,
         model: Model,
         shapes: Mapping[str, Output],
     ) -> None:
-        self.outputs = tuple(sorted({t.output for t in everywhere}))
-        self.families = tuple(sorted({t.likelihood for t in everywhere}))
-        self.sd_names = tuple(sorted({t.scale_name for t in everywhere} - {""}))
-        longest = max(np.unique([t.place for t in everywhere], return_counts=True)[1], default=0)
-        length = -(-longest // _PADDING) * _PADDING
+        self.outputs, self.families, self.sd_names, length, width, correlated = frame
 
         def column(values: Iterable[Any], padding: float) -> np.ndarray:
             array = np.full(length, padding)
@@ -76,7 +97,6 @@ class Observations(eqx.Module):
             starts(lambda output: math.prod(output.shape)),
             starts(lambda output: output.size),
         )
-        width = max((len(t.cells) for t in everywhere), default=1)
         self.position, self.cell = np.full((2, length, width), -1)
         for row, t in enumerate(targets):
             first = whole[t.output] + self.step[row] * shapes[t.output].size
@@ -98,7 +118,6 @@ class Observations(eqx.Module):
         self.upper = column((t.upper for t in targets), math.nan)
         links = list(_links(targets))
         self.earlier = column((row for row, _ in links), 0)
-        correlated = any(t.correlation for t in everywhere)
         self.memory = column((memory for _, memory in links), 0.0) if correlated else None
 
     def predict(self, outputs: Mapping[str, Any]) -> Any:

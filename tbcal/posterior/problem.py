@@ -13,6 +13,7 @@ import xarray as xr
 
 from ..compute.edits import as_now
 from ..compute.startup import require_working_jax
+from ..dynamics.declaration.labels import text
 from ..dynamics.declaration.summary import flow_table
 from ..dynamics.engines.watch import Watch
 from ..dynamics.evaluate import (
@@ -26,12 +27,14 @@ from ..dynamics.evaluate import (
 from ..dynamics.marks import labels
 from ..dynamics.model import PATH, SEED, Model, hashable
 from ..errors import InputError, hint, unknown
+from ..readers.notes import taking_notes
 from ..readers.priors import read_priors
-from ..readers.table import Source, fold
+from ..readers.row import fold
+from ..readers.source import Source
 from ..readers.targets import Target, as_frame, parse_targets
 from .elements import in_elements, overlaid, parts_of
 from .matching import matched
-from .observations import Observations
+from .observations import Frame, Observations
 from .posterior import LogLikelihood, Posterior
 from .space import Space
 
@@ -66,19 +69,32 @@ class Problem:
             raise InputError("`model` must be a tbcal.Model. Wrap a function in Model(simulate).")
         require_working_jax()
         self.model = model
+        with taking_notes() as notes:
+            self._read(priors, targets, fixed, places, log_likelihood)
+        self._notes = list(notes)
+
+    def _read(
+        self, priors: Any, targets: Any, fixed: Any, places: Any, log_likelihood: Any
+    ) -> None:
+        model = self.model
         given = in_elements(priors if isinstance(priors, Mapping) else read_priors(priors))
         self._common = overlaid(given, in_elements(fixed or {}))
-        places = places and {place: in_elements(own) for place, own in places.items()}
+        places = places and {text(place): in_elements(own) for place, own in places.items()}
         self._custom = log_likelihood and hashable(log_likelihood)
         for name in (*self._common, *(name for own in (places or {}).values() for name in own)):
             require_name("parameter", name)
         rows = [] if targets is None else parse_targets(targets, model.units)
         rows, self._local = _assign_places(rows, places)
         self._unobserved = {k: v for k, v in (places or {}).items() if k not in self._local}
+        self._spellings = {fold(name): name for name in self._local | self._unobserved}
         first = self.at(self.places[0]) if self.places else self
         with self._as_now():
             self._outputs = model._outputs(first._abstract())
         self._everywhere = matched(rows, model, self._outputs, first._values, first._strata())
+        self._frame = Frame.of(self._everywhere)
+        self._targets_by_place: dict[str, list[Target]] = {}
+        for target in self._everywhere:
+            self._targets_by_place.setdefault(target.place, []).append(target)
 
     @property
     def places(self) -> tuple[str, ...]:
@@ -87,14 +103,13 @@ class Problem:
 
     def at(self, *places: str) -> "Problem":
         """The problem for some of its places."""
-        declared = self._local | self._unobserved
-        spellings = {fold(name): name for name in declared}
         chosen = copy.copy(self)
         chosen._local, chosen._unobserved = {}, {}
         for place in places:
-            if (name := spellings.get(fold(place))) is None:
+            name = self._spellings.get(fold(text(place)), "")
+            if (own := self._local.get(name, self._unobserved.get(name))) is None:
                 raise unknown("place", place, self._local)
-            chosen._local[name] = declared[name]
+            chosen._local[name] = own
         return chosen
 
     def twin(self) -> "Problem":
@@ -162,6 +177,8 @@ class Problem:
 
     @property
     def _targets(self) -> list[Target]:
+        if len(self._local) == 1:
+            return self._targets_by_place.get(self.places[0], [])
         return [t for t in self._everywhere if not self._local or t.place in self._local]
 
     def _as_now(self) -> AbstractContextManager[None]:
@@ -194,7 +211,7 @@ class Problem:
                 or name.startswith("_nc4_")
             ):
                 raise InputError(f"A fit cannot store a parameter called {name!r}. Rename it.")
-        observations = Observations(self._targets, self._everywhere, self.model, self._outputs)
+        observations = Observations(self._targets, self._frame, self.model, self._outputs)
         space, fixed = Space(self.priors, self.model._noise), Fixed(self.fixed)
         return Posterior(self.model.simulate, self._custom, space, fixed, observations)
 
@@ -228,7 +245,14 @@ def _assign_places(
     """Spell each target's place as `places` does, and keep the places that have targets."""
     if places is None:
         return targets, {target.place: {} for target in targets if target.place}
-    spellings = {fold(name): name for name in places}
+    spellings: dict[str, str] = {}
+    for place in places:
+        if spellings.setdefault(fold(place), place) != place:
+            raise InputError(
+                f"The places {spellings[fold(place)]!r} and {place!r} differ only as spellings of "
+                f"one "
+                "name do, and their files could not be told apart. Rename one."
+            )
     if len(places) == 1:
         spellings[""] = next(iter(places))
     assigned = []

@@ -10,8 +10,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..storage.files import PathLike
-from .grid import decode, read_bytes
-from .table import fold
+from .encoding import decode
+from .grid import read_bytes
+from .notes import note
+from .row import fold
 
 Polygon = list[np.ndarray]  # an outer ring and any holes, as (longitude, latitude)
 
@@ -36,10 +38,17 @@ def read_boundaries(path: PathLike, places: Iterable[str]) -> list[tuple[str | N
             f"{next(iter(spellings.values()), '')!r}."
         )
     key, _ = Counter(key for key, _ in sorted(named)).most_common(1)[0]
+    drawn = {label.get(key) for label, shape in zip(labels, shapes, strict=True) if shape}
+    if absent := [place for place in spellings.values() if place not in drawn]:
+        note(
+            f"{name} has no polygon for {', '.join(absent[:8])}{' and others' * (len(absent) > 8)}."
+        )
     return [(label.get(key), p) for label, shape in zip(labels, shapes, strict=True) for p in shape]
 
 
 def _polygons(geometry: Any) -> list[Polygon]:
+    if geometry["type"] == "GeometryCollection":
+        return [polygon for part in geometry["geometries"] for polygon in _polygons(part)]
     if geometry["type"] not in ("Polygon", "MultiPolygon"):
         return []
     parts = [geometry["coordinates"]] if geometry["type"] == "Polygon" else geometry["coordinates"]

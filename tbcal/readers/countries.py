@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import cache
 
 from ..errors import InputError, hint
-from .table import keyword
+from .titles import keyword
 
 # Former and everyday names that ISO 3166 does not list.
 _OTHER_NAMES = {

@@ -2,38 +2,62 @@
 
 import pandas as pd
 
-from .table import NoHeader, Source, keyword
-from .targets import read_targets
+from ..errors import InputError
+from .header import NoHeader
+from .notes import note, taking_notes
+from .row import Row
+from .source import Source
+from .table import read_rows
+from .targets import NoUncertainty, read_targets
 
 
 def understood(source: Source) -> pd.DataFrame:
-    """Targets, parameters, a time series or countries' figures, in standard columns."""
-    try:
-        return read_targets(source)
-    except NoHeader as not_targets:
-        for read in (_parameters, _series, _indicators):
-            try:
+    """Targets, parameters, countries' figures or other figures by time, in standard columns."""
+    objections: list[InputError] = []
+    for read in (read_targets, _indicators, _parameters, _figures):
+        try:
+            with taking_notes():
                 return read(source)
-            except NoHeader:
-                continue
-        raise not_targets from None
+        except (NoHeader, NoUncertainty) as objection:
+            objections.append(objection)
+    raise objections[0]
 
 
 def _parameters(source: Source) -> pd.DataFrame:
-    from .priors import numbers, parameter_rows, parse_prior  # imports JAX
+    from .priors import kind_of, numbers, parameter_rows, parse_prior  # imports JAX
 
     table = []
     for name, row in parameter_rows(source).items():
-        kind = "fixed" if isinstance(parse_prior(row), float) else keyword(row.text("distribution"))
-        table.append((name, kind, *numbers(row)))
-    return pd.DataFrame(table, columns=["name", "distribution", "value", "lower", "upper"])
+        kind = "fixed" if isinstance(parse_prior(row), float) else kind_of(row)
+        table.append((name, kind, *numbers(row), row.value("sd")))
+    found = pd.DataFrame(table, columns=["name", "distribution", "value", "lower", "upper", "sd"])
+    return found if found["sd"].notna().any() else found.drop(columns="sd")
 
 
-def _series(source: Source) -> pd.DataFrame:
-    from .series import read_series
+def _figures(source: Source) -> pd.DataFrame:
+    """A series; or several, as a publisher's export has."""
+    from .series import SCHEMA, read_series
 
-    series = read_series(source)
-    return pd.DataFrame({"time": series.times, "value": series.values})
+    rows = read_rows(source, SCHEMA)
+    if (
+        len({(row.text("place"), *row.others.values()) for row in rows}) == 1
+        and "lower" not in rows[0].cells
+    ):
+        series = read_series(source)
+        return pd.DataFrame({"time": series.times, "value": series.values})
+    note(
+        f"{rows[0].table} holds figures by time. For a series, choose one with --where. As targets "
+        "they need an output and an uncertainty, which --column and --fill can give."
+    )
+
+    def shown(row: Row, column: str) -> object:
+        return row.text(column) if row.text(column)[:1] in ("<", ">") else row.value(column)
+
+    numeric = [column for column in ("time", "value", "lower", "upper") if column in rows[0].cells]
+    return pd.DataFrame(
+        {"place": row.text("place"), **{c: shown(row, c) for c in numeric}, **row.others}
+        for row in rows
+    )
 
 
 def _indicators(source: Source) -> pd.DataFrame:

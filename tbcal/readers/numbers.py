@@ -1,20 +1,91 @@
 """Numbers as people and spreadsheets write them."""
 
 import math
+import numbers
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from decimal import Decimal
 
-_MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "--", "."}
-_NUMBER = re.compile(r"([+-]?)([\d.,' ]*\d[.,]?)(e[+-]?\d{1,3})?")
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "nan",
+    "null",
+    "none",
+    "-",
+    "--",
+    ".",
+    "..",
+    "...",
+    "#n/a",
+    "n.a.",
+    "nd",
+    "n/d",
+    "n.d.",
+    ":",
+}
+_NUMBER = re.compile(r"([+-]?)([\d.,' ]*\d[.,]?)(e[+-]?\d{1,3})?", re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,' ])(?:\d{2}\1)*\d{3}(?:\1\d{3})*)")
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")  # 1,234 and 1.234
+_RAISED = "\xb2\xb3\xb9\u2070-\u207f\u02b0-\u02b8\u02e1-\u02e3\u1d2c-\u1dbf"
+_MARKS = re.compile(
+    rf"[{_RAISED}]+(?:,[{_RAISED}]+)*|(?<![\d])[*†‡§]+|[*†‡§]+(?!\s*\d)|\s*(?:\[(?:[a-z]|\d\d?)\]|\([a-z]\))$"
+)
+_POWER = re.compile(rf"(.*\d) ?[x\xd7*\xb7] ?10\^?([{_RAISED}]+|(?<=\^)-?\d+)")
+_TEN_TO = re.compile(rf"10[{_RAISED}]+")
 _SYMBOLS = str.maketrans("\u2212\u2013\u2014\u2019", "---'", "$£€%")
 
 
+def without_marks(text: str) -> str:
+    """Text less any footnote marks: raised characters, stars, daggers, or `[a]` at its end."""
+    if text.isascii() and not re.search(r"[*)\]]", text):
+        return text
+    return _MARKS.sub("", text).strip()
+
+
+def is_missing(cell: object) -> bool:
+    """Whether a cell says that there is no number."""
+    return isinstance(cell, str) and _tidy(cell) in _MISSING
+
+
+def is_number(cell: object) -> bool:
+    """Whether a cell is a number, however it is written."""
+    return (
+        bool(_NUMBER.fullmatch(_tidy(cell).lstrip("<>=≤≥ ")))
+        if isinstance(cell, str)
+        else isinstance(cell, numbers.Real)
+    )
+
+
+def is_either_way(cell: object) -> bool:
+    """Whether a number's one mark could be for thousands or for decimals."""
+    return isinstance(cell, str) and bool(_EITHER_WAY.fullmatch(_tidy(cell)))
+
+
+def split_range(text: str) -> tuple[str, str] | None:
+    """The two ends of `95-150`, `[95, 150]` or `5 to 40%`."""
+    ends = re.split(
+        r"(?<=[\d%])\s*(?:to|à|a|[-\u2010-\u2015;]|, )\s*",
+        without_marks(text).strip("[]() "),
+        maxsplit=1,
+    )
+    if len(ends) == 1 and text[:1] in "[(" and text.count(",") == 1:
+        ends = text.strip("[]() ").split(",")
+    if len(ends) != 2 or not all(map(is_number, ends)):
+        return None
+    return ends[0] + "%" * (has_percent_sign(ends[1]) and not has_percent_sign(ends[0])), ends[1]
+
+
 def _tidy(text: str) -> str:
+    if found := _POWER.fullmatch(text):
+        text = f"{found[1]}e{found[2]}"
+    elif not _TEN_TO.fullmatch(text):
+        text = without_marks(text) or text
+    else:
+        return text  # a power, or ten with a footnote
     return unicodedata.normalize("NFKC", text).translate(_SYMBOLS).strip().casefold()
 
 
@@ -51,6 +122,13 @@ def parse_number(text: str, mark: str | None = None, separator: str = ",") -> fl
         advice = (
             "Open the workbook, let it calculate, and save it."
             if tidy[0] == "="
+            else "For a limit, use the likelihood range, with the number as lower or upper."
+            if tidy[0] in "<>≤≥"
+            else (
+                "It may be an sd or half an interval. Put it in the column sd, or give lower and "
+                "upper."
+            )
+            if "±" in tidy or "+/-" in tidy
             else "Write it in digits."
         )
         raise ValueError(f"{text!r} is not a number. {advice}")

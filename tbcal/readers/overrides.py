@@ -10,20 +10,20 @@ from ..errors import InputError, hint, unknown
 from .numbers import parse_number
 from .priors import parameter_rows, parse_prior
 from .series import read_series
-from .table import Source
+from .source import Source, Table
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 def overridden(
-    table: Source, defaults: Mapping[str, Any], priors: str, changes: Mapping[str, Any]
+    table: Source, defaults: Mapping[str, Any], priors: Source | None, changes: Mapping[str, Any]
 ) -> dict[str, Any]:
     """A parameter table and `defaults`, then the rows of the file `priors`, then `changes`."""
     rows = parameter_rows(table)
     units = {name: row.text("unit") for name, row in rows.items()}
     values = {name: parse_prior(row) for name, row in rows.items()} | dict(defaults)
     spellings = {name.casefold(): name for name in values}
-    for given, row in (parameter_rows(priors) if priors else {}).items():
+    for given, row in ({} if priors is None else parameter_rows(priors)).items():
         if (name := spellings.get(given.casefold())) not in rows:
             raise row.error("name", f"Unknown parameter {given!r}. {hint(given, rows)}")
         values[name] = parse_prior(replace(row, cells={**row.cells, "unit": units[name]}))
@@ -32,6 +32,8 @@ def overridden(
             raise unknown("parameter", given, values)
         if isinstance(value, str):
             value = _like(values[name], name, value.strip())
+        elif isinstance(value, Table) and isinstance(values[name], TimeSeries):
+            value = read_series(value, values[name].kind)
         if (
             units.get(name) == "proportion"
             and isinstance(value, int | float)

@@ -1,27 +1,54 @@
 """A table of parameters: each fixed at a value, or given a prior by a range."""
 
 import math
-import re
-from dataclasses import replace
 from typing import Any
 
 import numpyro.distributions as dist
 
 from .. import priors
 from ..errors import InputError, hint
-from .numbers import has_percent_sign
-from .table import Row, Schema, Source, keyword, read_rows, require_proportion
+from . import titles
+from .cells import widening
+from .notes import note
+from .row import Row, Schema, require_proportion
+from .source import Source, how_to_map
+from .table import left_out, read_rows
+from .targets import DESCRIBING
+from .titles import keyword
 
 _COLUMNS = {
-    "name": ("parameter",),
-    "distribution": ("prior",),
-    "value": (),
-    "lower": ("lower bound", "lower limit"),
-    "upper": ("upper bound", "upper limit"),
-    "range": (),
-    **dict.fromkeys(("symbol", "unit", "description", "role", "source"), ()),
+    "name": (
+        "parameter",
+        "parameter name",
+        "param",
+        "nom",
+        "parametre",
+        "nombre",
+        "parametro",
+        "nome",
+    ),
+    "distribution": ("prior", *titles.DISTRIBUTION),
+    "value": (*titles.VALUE, "default", "base case"),
+    "lower": titles.LOWER,
+    "upper": titles.UPPER,
+    "least": titles.LEAST,
+    "most": titles.MOST,
+    "sd": titles.SD,
+    "source": titles.SOURCE,
+    **DESCRIBING,
+    **dict.fromkeys(("symbol", "description", "role"), ()),
 }
-_SCHEMA = Schema(_COLUMNS, ("name",), numeric=("value", "lower", "upper"))
+_SCHEMA = Schema(_COLUMNS, ("name",), numeric=("value", "lower", "upper", "least", "most", "sd"))
+_OTHER_NAMES = {
+    "na": "",
+    "constant": "fixed",
+    "fixe": "fixed",
+    "fijo": "fixed",
+    "fixo": "fixed",
+    "unif": "uniform",
+}
+_OTHER_NAMES |= {"uniforme": "uniform", "norm": "normal", "normale": "normal", "gaussian": "normal"}
+_OTHER_NAMES |= {"lnorm": "lognormal", "lognormale": "lognormal"}
 _FROM_RANGE = {
     "normal": priors.normal,
     "lognormal": priors.lognormal,
@@ -48,43 +75,69 @@ def parameter_rows(source: Source) -> dict[str, Row]:
         if not name:
             raise row.error("name", "The name is empty.")
         if name in rows:
-            raise row.error("name", f"{name!r} is a duplicate of row {rows[name].number}.")
+            apart = [
+                title for title, cell in row.others.items() if cell != rows[name].others[title]
+            ]
+            way = f" They differ in {apart[0]!r}. {how_to_map(apart[0], 'name')}" if apart else ""
+            if any(keyword(title) in titles.TIME for title in row.others):
+                way = (
+                    f" If these are targets, `name` is their output. {how_to_map('name', 'output')}"
+                )
+            raise row.error("name", f"{name!r} is a duplicate of row {rows[name].number}.{way}")
         rows[name] = row
+    left_out(next(iter(rows.values())))
     return rows
 
 
 def numbers(row: Row) -> tuple[float, float, float]:
-    """A row's value and limits. The limits may share one column, `range`, as in `0.1-0.3`."""
-    if text := row.text("range"):
-        ends = re.split(
-            r"(?<=[\d%])\s*(?:to|[-\u2013\u2014;]|, )\s*", text.strip("[]() "), maxsplit=1
+    """A row's value and limits. A percentage stays one if the parameter's name says that it is."""
+    ends = ("lower", "upper") if row.text("lower") + row.text("upper") else ("least", "most")
+    kept = row.text("name").endswith(("_pct", "_percent"))
+    value, lower, upper = (
+        row.value(c) * (100 if kept and c in row.units and row.is_percentage(c) else 1)
+        for c in ("value", *ends)
+    )
+    return value, lower, upper
+
+
+def kind_of(row: Row) -> str:
+    """A row's distribution. With none, a minimum and a maximum are those of a uniform."""
+    kind = _OTHER_NAMES.get(word := keyword(row.text("distribution")), word)
+    bounded = not (math.isnan(row.value("least")) and math.isnan(row.value("most")))
+    if bounded and not kind:
+        note(
+            f"{row.table}: a minimum and maximum with no distribution were read as a uniform prior."
         )
-        if len(ends) != 2 or row.text("lower") or row.text("upper"):
-            raise row.error("range", "Write a range once, as in `0.1 to 0.3`.")
-        if has_percent_sign(ends[1]) and not has_percent_sign(ends[0]):
-            ends[0] += "%"
-        lower, upper = (replace(row, cells={"range": end}).value("range") for end in ends)
-        return row.value("value"), lower, upper
-    return row.value("value"), row.value("lower"), row.value("upper")
+    elif bounded and kind in _FROM_RANGE and (kind != "uniform" or row.text("lower")):
+        raise row.error(
+            "min",
+            f"A {kind} prior is not cut off at a minimum or maximum. If they are its 95% "
+            "interval, call them lower and upper.",
+        )
+    return kind or "uniform" * bounded
 
 
 def parse_prior(row: Row) -> Any:
     """One row's prior, or its fixed value."""
-    given = row.text("distribution")
-    kind = "" if keyword(given) == "na" else keyword(given)
-    value, lower, upper = numbers(row)
+    kind, (value, lower, upper), sd = kind_of(row), numbers(row), row.value("sd")
     if row.text("unit") == "proportion":
         for column, number in (("value", value), ("lower", lower), ("upper", upper)):
             require_proportion(row, column, number, f"{row.text('name')!r} is a proportion")
-    choices = ["fixed", *_FROM_RANGE]
-    if not kind and not (math.isnan(lower) and math.isnan(upper)):
-        raise row.error("distribution", f"A range needs a distribution. {hint('', choices)}")
+    choices, given = ["fixed", *_FROM_RANGE], row.text("distribution")
+    if not kind and not all(map(math.isnan, (lower, upper, sd))):
+        raise row.error(
+            "distribution", f"A range or an sd needs a distribution. {hint('', choices)}"
+        )
     if kind in ("", "fixed"):
         if not math.isfinite(value):
             raise row.error("value", "A fixed parameter needs a value.")
         return value
     if kind not in _FROM_RANGE:
         raise row.error("distribution", f"Unknown distribution {given!r}. {hint(given, choices)}")
+    if math.isnan(lower) and math.isnan(upper) and not math.isnan(sd):
+        return _from_moments(row, kind, value, sd)
+    if not math.isnan(sd):
+        note(f"{row.table}: where a prior has a range, its sd was left out.")
     for column, limit in (("lower", lower), ("upper", upper)):
         if not math.isfinite(limit):
             raise row.error(column, f"A {kind} prior needs both lower and upper.")
@@ -92,7 +145,24 @@ def parse_prior(row: Row) -> Any:
         raise row.error("upper", f"The upper limit {upper:g} must be above the lower, {lower:g}.")
     if value < lower or value > upper:
         raise row.error("value", f"The range {lower:g} to {upper:g} excludes its value, {value:g}.")
+    if (wider := widening(row)) != 1 and kind not in ("normal", "lognormal", "logitnormal"):
+        raise row.error(
+            "lower", f"A {kind} prior cannot take an interval of another level than 95%."
+        )
     try:
-        return _FROM_RANGE[kind](lower, upper)
+        prior = _FROM_RANGE[kind](lower, upper)
     except InputError as error:
         raise row.error("lower" if lower <= 0 else "upper", str(error)) from None
+    return prior if wider == 1 else type(prior)(prior.loc, wider * prior.scale)
+
+
+def _from_moments(row: Row, kind: str, mean: float, sd: float) -> dist.Distribution:
+    if kind == "normal" and sd > 0 and math.isfinite(mean):
+        return dist.Normal(mean, sd)
+    if kind == "gamma" and sd > 0 and mean > 0:
+        return dist.Gamma((mean / sd) ** 2, mean / sd**2)
+    if kind == "beta" and sd > 0 and (size := mean * (1 - mean) / sd**2 - 1) > 0:
+        return dist.Beta(mean * size, (1 - mean) * size)
+    raise row.error(
+        "sd", f"No {kind} prior follows from this value and sd alone. Give lower and upper."
+    )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..dynamics.declaration.contacts import Contacts
 from ..dynamics.declaration.labels import (
@@ -20,7 +21,12 @@ from ..dynamics.declaration.labels import (
 )
 from ..dynamics.declaration.strata import Strata
 from ..errors import InputError, hint
-from .table import Row, Schema, Source, keyword, read_rows
+from . import titles
+from .notes import note
+from .row import Row, Schema
+from .source import Source
+from .table import read_rows
+from .titles import keyword
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,10 @@ def read_contacts(source: Source, stratum: str = "age") -> Contacts:
     """A contact matrix from a table with the columns participant, contact and value."""
     columns = {end: (f"{stratum} {end}", f"{end} {stratum}") for end in ("participant", "contact")}
     rows = read_rows(
-        source, Schema({**columns, "value": ("contacts", "all")}, (*columns, "value"), ("value",))
+        source,
+        Schema(
+            {**columns, "value": ("contacts", "all")}, (*columns, "value"), ("value",), exact=True
+        ),
     )
     labels = list(dict.fromkeys(row.text(end) for row in rows for end in columns))
     cells = [
@@ -71,9 +80,15 @@ def read_contacts(source: Source, stratum: str = "age") -> Contacts:
 
 def _figures(source: Source, strata: Strata) -> Figures:
     names = {name: (f"{name} group", f"{name} band") for name in strata.labels}
-    schema = Schema(
-        {"time": ("year",), "value": (), "source": (), **names}, (), ("time", "value"), least=1
-    )
+    known = {
+        "time": titles.TIME,
+        "value": titles.VALUE,
+        "source": titles.SOURCE,
+        "unit": titles.UNIT,
+    }
+    schema = Schema(known | names, (), ("time", "value"), least=1, exact=True)
+    if isinstance(source, pd.DataFrame) and len(source) == 1 and "source" not in source:
+        source = source.assign(source="")  # a title that is known, should all others be labels
     rows = [each for row in read_rows(source, schema) for each in _long(row, strata)]
     used = [name for name in strata.labels if name in rows[0].cells]
     rows = [row for row in rows if not any(_is_total(row, name, strata) for name in used)]
@@ -104,33 +119,48 @@ def _long(row: Row, strata: Strata) -> list[Row]:
     """A row for each value: in a wide table, the titles are years or a stratum's labels."""
     if "value" in row.cells:
         return [row]
-    titles = list(row.others)
-    ways: dict[str, list[str]] = {
-        "time": [t for t in titles if re.fullmatch(r"[12]\d{3}(\.\d+)?", t)]
-    }
+    others, ways = list(row.others), {}
     for name, labels in strata.labels.items():
         own = {keyword(text(label)) for label in labels}
-        ways[name] = [
-            t
-            for t in titles
-            if keyword(t) in own or (bands(labels) and (band(t) or (t.isdigit() and len(t) < 4)))
-        ]
+        # WHO writes a band as age_0_4.
+        spelt = {
+            t: re.sub(r"(?<=\d)_(?=\d)", "-", re.sub(rf"(?i)^{re.escape(name)}[ _]", "", t))
+            for t in others
+        }
+        ways[name] = {
+            t: label
+            for t, label in spelt.items()
+            if keyword(label) in own or (bands(labels) and (band(label) or label.isdigit()))
+        }
     for column, wide in ways.items():
         if wide and column not in row.cells:
             return [
-                replace(row, cells={**row.cells, column: t, "value": row.others[t]}) for t in wide
+                replace(row, cells={**row.cells, column: label, "value": row.others[t]})
+                for t, label in wide.items()
             ]
     numeric = [
         t
-        for t in titles
+        for t in others
         if not isinstance(cell := row.others[t], str) or re.search(r"^[\d.]", cell)
     ]
     if len(numeric) != 1:
         raise InputError(
             f"{row.table} does not show which column holds the values. Call it value. "
-            f"{hint('', titles)}"
+            f"{hint('', others)}"
         )
-    return [replace(row, cells={**row.cells, "value": row.others[numeric[0]]})]
+    unit = titles.unit_in(numeric[0])[0]  # as in "Population (thousands)"
+    if unit:
+        note(
+            f"{row.table}: the values are under {numeric[0]!r}. Only thousands and percentages "
+            f"are scaled."
+        )
+    return [
+        replace(
+            row,
+            cells={**row.cells, "value": row.others[numeric[0]]},
+            units={"value": unit, **row.units},
+        )
+    ]
 
 
 def _filled(
@@ -196,8 +226,14 @@ def _regrouped(
                 f"{found.name} cannot be divided finely enough to give {name} {label}."
             )
         return values @ shares.T
+    if isinstance(regroup, pd.Series):
+        regroup = pd.DataFrame({name: regroup.index, "value": regroup.to_numpy()})
     people = None if way == "rates" else _figures(regroup, Strata(**{name: wanted}))
     theirs = contiguous(name, people.labels[name]) if people else []
+    if people and (min(theirs)[0] > min(new)[0] or max(theirs)[1] < min(max(new)[1], 100)):
+        raise InputError(
+            f"The weights cover only some of the model's {name}: {', '.join(people.labels[name])}."
+        )
     starts = sorted({low for low, _ in (*old, *new, *theirs)})
     pieces = list(zip(starts, [*starts[1:], math.inf], strict=True))
     # A trace of weight by width, so that a band with nobody in it still has a rate.

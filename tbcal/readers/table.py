@@ -1,250 +1,283 @@
-"""A table of cells that knows where each came from, so that every error can point at one."""
+"""Any table as rows with standard columns. Nothing that could matter is dropped in silence."""
 
 import difflib
-import itertools
-import math
-import numbers
 import os
 import re
-import unicodedata
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError
-from ..storage.files import FORMULA_STARTS
-from .grid import MAX_ROWS, Grid, Percentage, Unreadable, log, read_grids
-from .numbers import decimal_mark, has_percent_sign, parse_number
+from ..errors import InputError, hint, unknown
+from . import grid
+from .body import data_lines, heed, without_totals
+from .cells import with_intervals, with_times, with_units
+from .grid import Grid, too_large
+from .header import Header, Line, find_header
+from .notes import note
+from .numbers import decimal_mark, is_missing, without_marks
+from .row import Row, Schema, as_text, fold, tidy
+from .source import IGNORE, Source, Table, how_to_map
+from .titles import Title, is_note, keyword, looks_like
+from .workbooks import read_grids
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
-_HEADER_WITHIN = 50  # rows from the top
-_NOISE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f\u200b\ufeff]")
-
-
-class NoHeader(InputError):
-    """A file is not the kind of table that was looked for."""
-
-
-@dataclass(frozen=True)
-class Schema:
-    """A kind of table."""
-
-    columns: Mapping[str, Sequence[str]]  # each with its other spellings
-    required: Sequence[str]
-    numeric: Sequence[str]
-    least: int = 2  # known columns that make a header
-    open: bool = False  # other columns are usual, and are not taken for misspellings
-
-
-@dataclass(frozen=True)
-class Row:
-    """One row of a table. Its cells are tidy text, or numbers."""
-
-    table: str
-    number: int
-    cells: Mapping[str, Any]
-    separator: str = ","
-    decimal_mark: str | None = None
-    others: Mapping[str, Any] = field(default_factory=dict)  # cells of unknown columns, by title
-
-    def text(self, column: str) -> str:
-        """A cell as text; empty if there is none."""
-        cell = self.cells.get(column, "")
-        return cell if isinstance(cell, str) else f"{cell:.15g}"
-
-    def value(self, column: str) -> float:
-        """A cell as a number; NaN if it is empty."""
-        cell = self.cells.get(column, "")
-        if not isinstance(cell, str):
-            return float(cell)
-        try:
-            return parse_number(cell, self.decimal_mark, self.separator)
-        except ValueError as error:
-            raise self.error(column, str(error)) from None
-
-    def is_percentage(self, column: str) -> bool:
-        """Whether a cell was written with a percent sign."""
-        return isinstance(self.cells.get(column), Percentage) or has_percent_sign(self.text(column))
-
-    def error(self, column: str, message: str) -> InputError:
-        """An error about one cell."""
-        return InputError(f"{self.table}, row {self.number}, column {column}: {message}")
-
-
-def require_proportion(row: Row, column: str, number: float, reason: str) -> None:
-    """Refuse a number outside 0 to 1, which is most often a percentage."""
-    if number < 0 or number > 1:
-        advice = f" For a percentage, write {number / 100:g} or {number:g}%."
-        raise row.error(
-            column, f"{reason}, between 0 and 1, not {number:g}.{advice * (1 < number <= 100)}"
-        )
-
-
-def keyword(text: str) -> str:
-    """A word with its case, spaces and punctuation taken away."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", text).casefold()))
-
-
-def fold(name: str) -> str:
-    """A place's name in a form that its other spellings share."""
-    return unicodedata.normalize("NFKC", name).casefold().strip().rstrip(".") or name.strip()
+_PARTS_OF_A_YEAR = {"month": "M", "mois": "M", "mes": "M", "quarter": "Q", "trimestre": "Q"}
 
 
 def read_rows(source: Source, schema: Schema) -> list[Row]:
-    """The rows of a CSV, TSV or xlsx file, or of a DataFrame."""
-    grid, number, header = _find_header(_grids(source), schema)
-    positions = _positions(grid.name, number, header, schema)
-    width = max(i for i, title in enumerate(header, 1) if title != "")
-    percent = {c for c, i in positions.items() if re.search(r"[(\[]%[)\]]", str(header[i]))}
-    unknown = {
-        i: str(t)
-        for i, t in enumerate(header)
-        if t != "" and i not in positions.values() and not schema.open
-    }
-    rows = []
-    for number, cells in _body(grid):
-        if grid.separator and any(cell != "" for cell in cells[max(width, len(header)) :]):
-            raise InputError(
-                f"{grid.name}, row {number}: there are more cells than the header has columns. "
-                f"Put quotation marks around any text or number that contains {grid.separator!r}."
-            )
-        found = {column: cells[i] if i < len(cells) else "" for column, i in positions.items()}
-        found |= {c: _as_percentage(found[c]) for c in percent & set(schema.numeric) & set(found)}
-        others = {title: cells[i] if i < len(cells) else "" for i, title in unknown.items()}
-        rows.append(Row(grid.name, number, found, grid.separator, others=others))
-    texts = (row.cells[c] for row in rows for c in positions.keys() & schema.numeric)
+    """The rows of a text file, a workbook or a DataFrame."""
+    table = source if isinstance(source, Table) else Table(source)
+    header = find_header(_grids(table.source), schema, table)
+    remarks = list(filter(None, header.above))
+    lines = _chosen(header, list(data_lines(header, remarks)), table)
+    for column in table.fill.keys() & header.meanings:
+        raise InputError(
+            f"{header.grid.name} has a column for {column} already, so it cannot be filled."
+        )
+    if not (rows := list(_rows(header, lines, _positions(header, lines, schema), schema, table))):
+        raise InputError(
+            f"{header.grid.name} has a header but no {'figures' if lines else 'rows'}."
+        )
+    if not schema.open:
+        rows = [with_units(with_intervals(row)) for row in with_times(rows)]
+        heed(remarks, rows)
+    texts = (row.cells[c] for row in rows for c in row.cells.keys() & schema.numeric)
     mark = decimal_mark(text for text in texts if isinstance(text, str))
     rows = [replace(row, decimal_mark=mark) for row in rows]
-    if not rows:
-        raise InputError(f"{grid.name} has a header but no rows.")
-    return rows[:-1] if _is_total(rows, schema) else rows
+    return rows if schema.open else without_totals(rows, schema)
 
 
-def _grids(source: Source) -> list[Grid]:
+def _grids(source: Any) -> list[Grid]:
     if isinstance(source, str | os.PathLike):
         return read_grids(Path(source))
     if not isinstance(source, pd.DataFrame):
         raise InputError(f"A table must be a DataFrame or a path, not {type(source).__name__}.")
-    if len(source) > MAX_ROWS:
-        raise InputError(f"The table is too large: the limit is {MAX_ROWS:,} rows.")
+    if len(source) > grid.MAX_ROWS:
+        raise too_large("The table")
+    for sentence in source.attrs.get("notes", ()):
+        note(sentence)
     frame = source.reset_index() if any(source.index.names) else source
-    return [
-        Grid(
-            "The table", "", enumerate([list(frame.columns), *frame.astype(object).values.tolist()])
-        )
-    ]
+    lines = enumerate([list(frame.columns), *frame.astype(object).values.tolist()])
+    return [Grid("The table", "", lines, typed=False)]
 
 
-def tidy(cell: Any) -> Any:
-    """A cell as a number, or as text without stray spaces and marks; empty if it is missing."""
-    if type(cell) is str and (not cell or (cell.isascii() and cell.isalnum())):
-        return cell  # most cells, and much faster
-    if cell is None or cell is pd.NA or (isinstance(cell, float) and math.isnan(cell)):
-        return ""
-    if isinstance(cell, Unreadable) or (
-        isinstance(cell, numbers.Real) and not isinstance(cell, bool)
-    ):
-        return cell
-    text = " ".join(unicodedata.normalize("NFC", _NOISE.sub("", str(cell))).split())
-    return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_STARTS) else text
+def _cell(cells: Sequence[Any], position: int) -> Any:
+    return cells[position] if position < len(cells) else ""
 
 
-def _title(cell: Any) -> str:
-    return keyword(re.sub(r"[(\[].*[)\]]", "", unicodedata.normalize("NFKC", str(cell))))
+def _chosen(header: Header, lines: list[Line], table: Table) -> list[Line]:
+    """The lines that `where` keeps, with the cells that `rename` changes."""
+    name, titles = header.grid.name, header.titles
+    for number, cells in lines if header.grid.separator else ():
+        if any(cell != "" for cell in cells[len(titles) :]):
+            raise InputError(
+                f"{name}, row {number}: there are more cells than the header has columns. "
+                f"Put quotation marks around any text or number that contains "
+                f"{header.grid.separator!r}."
+            )
+    for column, wanted in table.where.items():
+        places = [
+            i
+            for i, t in enumerate(titles)
+            if keyword(column) in (keyword(t.text), keyword(t.renamed))
+        ]
+        if not (places := places or [i for i, t in enumerate(titles) if t.meaning == column]):
+            raise unknown(f"column of {name},", column, [t.text for t in titles if t.text])
+        held = {
+            fold(text): text
+            for _, cells in lines
+            for i in places
+            if (text := as_text(_cell(cells, i)))
+        }
+        values = [
+            as_text(tidy(v))
+            for v in (wanted if isinstance(wanted, list | tuple | set | range) else [wanted])
+        ]
+        for value in values if not isinstance(wanted, range) else ():
+            if fold(value) not in held:
+                raise InputError(
+                    f"No row of {name} that is left has {column} {value!r}. "
+                    f"{hint(value, held.values())}"
+                )
+        folded = set(map(fold, values))
+        lines = [
+            (n, cells)
+            for n, cells in lines
+            if any(fold(as_text(_cell(cells, i))) in folded for i in places)
+        ]
+    words = {fold(as_text(tidy(old))): new for old, new in table.rename.items()}
+    if words:
+        held = {fold(cell): cell for _, cells in lines for cell in cells if isinstance(cell, str)}
+        for old in words.keys() - held.keys():
+            raise InputError(
+                f"No cell of {name} says {old!r}, to be renamed. {hint(old, held.values())}"
+            )
+        lines = [
+            (n, [words.get(fold(c), c) if isinstance(c, str) else c for c in cells])
+            for n, cells in lines
+        ]
+    return lines
 
 
-def _find_header(grids: Sequence[Grid], schema: Schema) -> tuple[Grid, int, list[Any]]:
-    """The grid whose top has the required columns, read up to and including that row."""
-    known = {keyword(name): c for c, others in schema.columns.items() for name in (c, *others)}
-    found, closest = [], set[str]()
-    for grid in grids:
-        try:
-            for number, cells in itertools.islice(grid.rows, _HEADER_WITHIN):
-                header = list(map(tidy, cells))
-                columns = {known[title] for title in map(_title, header) if title in known}
-                closest = max(closest, columns, key=len)
-                if columns >= set(schema.required) and len(columns) >= schema.least:
-                    found.append((len(columns), grid, number, header))
-                    break
-        except InputError:
-            if not grid.separator:  # text may only have been split at the wrong mark
-                raise
-    name = grids[0].name.partition(", sheet ")[0] if grids else "The workbook"
-    if not found:
-        missing = [column for column in schema.required if column not in closest]
-        lacks = f"no column {missing[0]!r}" if missing and closest else "no header"
-        raise NoHeader(
-            f"{name} has {lacks} in its first {_HEADER_WITHIN} rows. The header names the columns, "
-            f"from: {', '.join(schema.required if schema.open else schema.columns)}"
-            f"{' and others' * schema.open}."
-        )
-    if len(found) > 1 and not found[0][1].separator:
-        sheets = " and ".join(grid.name.partition(", sheet ")[2] for _, grid, _, _ in found)
-        raise InputError(f"{name} is ambiguous: the sheets {sheets} each hold a table. Keep one.")
-    return max(found, key=lambda candidate: candidate[0])[1:]
+def _positions(header: Header, lines: list[Line], schema: Schema) -> dict[tuple[str, str], int]:
+    """Where each column is, by its time in a wide table and its meaning."""
+    name, rivals, wide = header.grid.name, defaultdict(list), header.is_wide
+    for i, title in enumerate(header.titles):
+        if title.meaning not in ("", IGNORE):
+            rivals[title.time * wide, title.meaning].append(
+                (title.rank + 1000 * bool(title.time), i)
+            )
 
+    def distinct(*places: int) -> int:
+        return len({tuple(fold(as_text(_cell(cells, i))) for i in places) for _, cells in lines})
 
-def _positions(name: str, number: int, header: list[Any], schema: Schema) -> dict[str, int]:
-    titles = list(map(_title, header))
     positions = {}
-    for column, others in schema.columns.items():
-        for spellings in ([column], others):  # a column's own name comes before any other
-            places = [i for i, title in enumerate(titles) if title in map(keyword, spellings)]
-            if len(places) > 1:
+    for (time, meaning), ranked in rivals.items():
+        (rank, first), *others = sorted(ranked)
+        if others and others[0][0] == rank:
+            a, b = header.titles[first].text, header.titles[others[0][1]].text
+            raise InputError(
+                f"{name}, row {header.number}: the columns {a!r} and {b!r} both mean {meaning}. "
+                f"{how_to_map(b, IGNORE)}"
+            )
+        if meaning == "place" and others and rank > 0:  # the finest, of names and of codes
+            first = max((first, *(i for _, i in others)), key=distinct)
+            for other in (i for _, i in ranked if distinct(i, first) > distinct(first)):
+                a, b = header.titles[first].text, header.titles[other].text
                 raise InputError(
-                    f"{name}, row {number}: the columns {header[places[0]]!r} and "
-                    f"{header[places[1]]!r} both mean {column}. Delete or rename one."
+                    f"{name}: one name under {a!r} stands with several under {b!r}, so they may be "
+                    f"different places. Keep some rows with --where. {how_to_map(b, IGNORE)}"
                 )
-            if places:
-                positions[column] = places[0]
-                break
-    absent = [column for column in schema.columns if column not in positions]
-    for i, title in enumerate(titles):
-        if title and i not in positions.values() and not schema.open:
-            if close := difflib.get_close_matches(title, absent, n=1, cutoff=0.8):
-                raise InputError(
-                    f"{name}, row {number}: unknown column {header[i]!r}. "
-                    f"Did you mean {close[0]!r}?"
-                )
-            log.info("%s: the column %r is not used.", name, header[i])
+        positions[time, meaning] = first
+    if wide and ("", "time") in positions:
+        raise InputError(f"{name} has both a column of times and a column for each time. Keep one.")
     return positions
 
 
-def _body(grid: Grid) -> Iterator[tuple[int, list[Any]]]:
-    """The rows below the header, without blanks, units, comments and footnotes."""
-    for number, raw in grid.rows:
-        cells = list(map(tidy, raw))
-        filled = [str(cell) for cell in cells if cell != ""]
-        if any(isinstance(cell, Unreadable) for cell in cells):
-            raise InputError(f"{grid.name}, row {number}: a quotation mark is out of place.")
-        if all(re.fullmatch(r"-+|[(\[]\D*[)\]]", cell) for cell in filled):
+def _unknown(
+    header: Header, lines: list[Line], taken: Mapping[Any, int], schema: Schema, table: Table
+) -> dict[int, str]:
+    """The other columns that a caller may need. One that matters but cannot be used is refused."""
+    name, found, have = header.grid.name, {}, header.meanings | set(table.fill)
+    absent, used = [column for column in schema.columns if column not in have], set(taken.values())
+    for i, title in enumerate(header.titles):
+        if i in used:
+            if title.aside and title.meaning in schema.numeric and title.meaning != "time":
+                if re.search(r"\b(log|ln|logit)", title.aside):
+                    raise InputError(
+                        f"{name}: the column {title.text!r} is on another scale. Transform it "
+                        f"back, and rename it."
+                    )
+                note(f"{name}: the column {title.text!r} was taken as it stands.")
             continue
-        remark = re.match(r"#|```|\*|(sources?|notes?)\s*:", filled[0], re.IGNORECASE)
-        if remark and len(filled) == 1:
-            log.info("%s: row %d is a remark, and was skipped.", grid.name, number)
-        else:
-            yield number, cells
+        empty = all(is_missing(_cell(cells, i)) for _, cells in lines)
+        if (
+            schema.open
+            or title.meaning == IGNORE
+            or not title.text
+            or (is_note(title.text) and not title.renamed)
+        ):
+            if not (schema.open or title.text or empty or i == 0):
+                note(f"{name}: column {i + 1} has no title, and was left out.")
+            continue
+        if not (title.meaning or title.renamed or looks_like(title.text)) and (
+            close := difflib.get_close_matches(keyword(title.text), absent, 1, 0.8)
+        ):
+            raise InputError(
+                f"{name}, row {header.number}: unknown column {title.text!r}. Did you mean "
+                f"{close[0]!r}?"
+            )
+        look = (
+            None
+            if title.renamed or keyword(title.text) in map(keyword, table.where)
+            else looks_like(title.text)
+        )
+        if look and not empty and _matters(look, have, schema):
+            meaning = (
+                look
+                if look in schema.columns
+                else {"distribution": "likelihood"}.get(look, "lower")
+            )
+            kind = {"lower": "a limit", "upper": "a limit", "sd": "a spread"}.get(look, f"a {look}")
+            raise InputError(
+                f"{name}: the column {title.text!r} looks like {kind}. "
+                f"{how_to_map(title.text, meaning)}"
+            )
+        if not empty:
+            found[i] = title.renamed or title.text
+    return found
 
 
-def _as_percentage(cell: Any) -> Any:
-    if isinstance(cell, str):
-        return cell if not cell or has_percent_sign(cell) else f"{cell}%"
-    return cell if isinstance(cell, Percentage) else Percentage(cell / 100)
+def _matters(look: str, have: set[str], schema: Schema) -> bool:
+    """Whether a table lacks what an unknown column seems to give."""
+    if look in ("lower", "upper", "sd"):
+        limits = {"lower", "upper"} <= have or {"least", "most"} <= have or "interval" in have
+        return not (limits or "sd" in have) and not schema.exact
+    column = "likelihood" if look == "distribution" and "likelihood" in schema.columns else look
+    return column in schema.columns and column not in have
 
 
-def _is_total(rows: Sequence[Row], schema: Schema) -> bool:
-    """Whether the last row only sums the others, under the label "Total"."""
-    *others, last = rows
-    words = {keyword(last.text(c)) for c in last.cells if re.search(r"[^\W\d]{2}", last.text(c))}
-    if len(others) < 2 or not words or not words <= {"total", "totals", "sum"}:
-        return False
-    try:
-        summed = math.isclose(sum(row.value("value") for row in others), last.value("value"))
-    except InputError:
-        return False
-    if summed := summed or not all(last.text(column) for column in schema.required):
-        log.info("%s: row %d holds totals, and was skipped.", last.table, last.number)
-    return summed
+def _rows(
+    header: Header,
+    lines: list[Line],
+    positions: Mapping[tuple[str, str], int],
+    schema: Schema,
+    table: Table,
+) -> Iterator[Row]:
+    """A row for each line, or in a wide table for each time of a line that has a figure."""
+    others, source, skipped = _unknown(header, lines, positions, schema, table), header.grid, 0
+    parts = {i: mark for i, text in others.items() if (mark := _PARTS_OF_A_YEAR.get(keyword(text)))}
+    layouts: dict[str, dict[str, int]] = {
+        time: {} for time, meaning in positions if meaning == "value"
+    } or {"": {}}
+    for (time, meaning), i in positions.items():
+        for layout in layouts.values() if not time else [layouts.setdefault(time, {})]:
+            layout[meaning] = i
+    described = {
+        time: _described({c: header.titles[i] for c, i in layout.items()}, source.name)
+        for time, layout in layouts.items()
+    }
+    filled = {column: tidy(value) for column, value in table.fill.items()}
+    known = {column: value for column, value in filled.items() if column in schema.columns}
+    for number, cells in lines:
+        extra = {title: _cell(cells, i) for i, title in others.items() if i not in parts}
+        extra |= {column: value for column, value in filled.items() if column not in known}
+        for time, layout in layouts.items():
+            units, level = described[time]
+            found = level | known | {column: _cell(cells, i) for column, i in layout.items()}
+            if (number, layout.get("value")) in source.merged:
+                raise InputError(
+                    f"{source.name}, row {number}: one value is merged over several cells, and "
+                    f"would count in each."
+                )
+            if time and all(is_missing(found.get(c, "")) for c in ("value", "lower", "upper")):
+                skipped += 1
+                continue
+            found |= {"time": time} if time else {}
+            for i, mark in parts.items():
+                if part := as_text(_cell(cells, i)):
+                    found["time"] = f"{as_text(found['time'])} {mark * part.isdigit()}{part}"
+            if source.typed and isinstance(found.get("place"), str):
+                found["place"] = without_marks(found["place"]) or found["place"]
+            yield Row(source.name, number, found, source.separator, others=extra, units=units)
+    if skipped:
+        note(f"{source.name}: {skipped:,} of its cells by time hold no figure, and were skipped.")
+
+
+def _described(titles: Mapping[str, Title], name: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The units that some titles give, and the level of their interval as a cell."""
+    levels = {title.level for title in titles.values() if title.level}
+    if len(levels) > 1:
+        raise InputError(f"{name}: the titles of the limits name different levels.")
+    return {c: title.unit for c, title in titles.items() if title.unit}, {
+        "level": levels.pop()
+    } if levels else {}
+
+
+def left_out(row: Row) -> None:
+    """Say which unknown columns a table was read without."""
+    if row.others:
+        note(f"{row.table}: left out, as unknown: {', '.join(map(repr, row.others))}.")

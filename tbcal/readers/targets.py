@@ -4,13 +4,20 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from ..dynamics.declaration.labels import text
 from ..errors import InputError, hint
-from .table import Row, Schema, Source, fold, keyword, read_rows, require_proportion
+from . import titles
+from .cells import widening
+from .notes import note, taking_notes
+from .numbers import is_either_way
+from .row import Row, Schema, fold, require_proportion
+from .source import Source
+from .table import read_rows
+from .titles import Unit, keyword
 
 LIKELIHOODS: tuple[str, ...] = (
     "normal",
@@ -24,21 +31,41 @@ LIKELIHOODS: tuple[str, ...] = (
 SHARES = ("multinomial", "dirichlet_multinomial")
 LIKELIHOODS += SHARES
 COLUMNS = {
-    "place": ("district", "country"),
-    "output": (),
-    "time": ("year",),
-    "value": (),
-    "likelihood": (),
-    "sd": ("se", "standard deviation", "standard error"),
-    "lower": ("lower bound", "lower limit"),
-    "upper": ("upper bound", "upper limit"),
-    "n": ("sample size",),
-    "source": (),
+    "place": titles.PLACE,
+    "output": titles.OUTPUT,
+    "time": titles.TIME,
+    "value": titles.VALUE,
+    "likelihood": titles.DISTRIBUTION,
+    "sd": titles.SD,
+    "lower": (*titles.LOWER, *titles.LEAST),
+    "upper": (*titles.UPPER, *titles.MOST),
+    "n": titles.SIZE,
+    "source": titles.SOURCE,
 }
-_NUMERIC = ("time", "value", "sd", "lower", "upper", "n", "correlation", "concentration")
 OPTIONAL = ("correlation", "concentration")
-_SCHEMA = Schema(COLUMNS | dict.fromkeys(OPTIONAL, ()), ("output",), _NUMERIC)
+DESCRIBING = {"interval": titles.INTERVAL, "level": titles.LEVEL, "unit": titles.UNIT}
+_NUMERIC = ("time", "value", "sd", "lower", "upper", "n", *OPTIONAL)
+_SCHEMA = Schema(COLUMNS | dict.fromkeys(OPTIONAL, ()) | DESCRIBING, ("output",), _NUMERIC)
+_OTHER_NAMES = {
+    "": "normal",
+    "na": "normal",
+    "gaussian": "normal",
+    "norm": "normal",
+    "normale": "normal",
+}
+_OTHER_NAMES |= {
+    "lnorm": "lognormal",
+    "lognormale": "lognormal",
+    "binom": "binomial",
+    "binomiale": "binomial",
+}
+_OTHER_NAMES |= {"negbin": "negative_binomial", "nbinom": "negative_binomial", "pois": "poisson"}
+_SPELLINGS = {keyword(name): name for name in LIKELIHOODS} | _OTHER_NAMES
 INTERVAL_IN_SDS = 2 * 1.959963984540054  # the width of a normal 95% interval
+
+
+class NoUncertainty(InputError):
+    """A table has figures, but no column that would make targets of them."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +114,10 @@ class Target:
 
 def read_targets(source: Source) -> pd.DataFrame:
     """Read and check a table of targets, and return it as it was understood."""
-    return as_frame(parse_targets(source))
+    with taking_notes() as notes:
+        table = as_frame(parse_targets(source))
+    table.attrs |= {"notes": list(notes)} if notes else {}
+    return table
 
 
 def as_frame(targets: Sequence[Target]) -> pd.DataFrame:
@@ -113,18 +143,17 @@ def parse_targets(source: Source, units: Mapping[str, str] | None = None) -> lis
     places: dict[str, str] = {}
     for spelling, _ in Counter(row.text("place") for row in rows).most_common():
         places.setdefault(fold(spelling), spelling)
-    percent = {name.casefold() for name, unit in (units or {}).items() if unit == "%"}
+    per = {name.casefold(): _per(unit) for name, unit in (units or {}).items()}
     seen: dict[str, Row] = {}
     in_series: set[tuple] = set()
     targets = []
     for row in rows:
         output = row.text("output").casefold()
-        in_percent = output in percent or output.endswith(("_pct", "_percent"))
-        target = _parse(row, places[fold(row.text("place"))], in_percent)
+        target = _parse(row, places[fold(row.text("place"))], per.get(output) or _per(output))
         _check_values(target)
         _check_uncertainty(target)
         _check_correlation(target, in_series)
-        key = repr([getattr(target, column) for column in (*COLUMNS, "labels")]).casefold()
+        key = repr([getattr(target, column) for column in (*COLUMNS, "labels")])
         if (first := seen.setdefault(key, row)) is not row:
             raise row.error(
                 "output",
@@ -138,19 +167,48 @@ def parse_targets(source: Source, units: Mapping[str, str] | None = None) -> lis
     return targets
 
 
-def _parse(row: Row, place: str, in_percent: bool) -> Target:
-    """`in_percent` says that the output is itself a percentage, so that 12% means 12."""
+def _per(unit: str) -> float | None:
+    """What an output is out of, by its unit or its name: 100 for a percentage."""
+    if unit == "%" or unit.endswith(("_pct", "_percent")):
+        return 100.0
+    return 1.0 if unit == "proportion" else titles.unit_in(unit)[0].per
+
+
+def _parse(row: Row, place: str, per: float | None) -> Target:
+    """`per` is what the output is out of, so that for a percentage 12% means 12."""
     if not row.text("output"):
         raise row.error("output", "The output is empty. Name one that the model returns.")
     given = row.text("likelihood")
-    spellings = {keyword(name): name for name in LIKELIHOODS} | {"": "normal", "na": "normal"}
-    likelihood = spellings.get(keyword(given))
-    if likelihood is None:
+    if (likelihood := _SPELLINGS.get(keyword(given))) is None:
         raise row.error("likelihood", f"Unknown likelihood {given!r}. {hint(given, LIKELIHOODS)}")
+    if likelihood == "range" and (limit := re.fullmatch(r"([<≤>≥])=? ?(.*)", row.text("value"))):
+        row = replace(
+            row,
+            cells={**row.cells, "value": "", "upper" if limit[1] in "<≤" else "lower": limit[2]},
+        )
+    for column in ("n", *["value"] * (likelihood in ("poisson", "negative_binomial", *SHARES))):
+        whole = column == "value" or likelihood == "binomial"
+        if (
+            whole
+            and row.separator != ","
+            and is_either_way(cell := row.text(column))
+            and isinstance(row.cells[column], str)
+            and row.value(column) % 1
+        ):
+            raise row.error(
+                column,
+                f"{cell!r} is ambiguous: as a count, its mark may be a thousands separator. "
+                f"Write {re.sub('[.,]', '', cell)}, or {cell}0.",
+            )
 
     def on_scale(column: str) -> float:
-        number = row.value(column)
-        return float(f"{number * 100:.15g}") if in_percent and row.is_percentage(column) else number
+        number, own = row.value(column), row.units.get(column, Unit()).per
+        if row.is_percentage(column):
+            own = 1.0
+        elif own and own != per and not math.isnan(number):
+            done = "converted to the output's unit" if per else "taken to be the output's unit too"
+            note(f"{row.table}: per {own:,.0f}, the unit of {row.text('output')}, was {done}.")
+        return float(f"{number * per / own:.15g}") if per and own else number
 
     value, lower, upper = map(on_scale, ("value", "lower", "upper"))
 
@@ -164,6 +222,22 @@ def _parse(row: Row, place: str, in_percent: bool) -> Target:
 
     sd = number_or_name("sd", row.value if likelihood == "lognormal" else on_scale)
     n = number_or_name("n", row.value)
+    if likelihood != "range" and lower < upper and (wider := widening(row)) != 1:
+        logs = likelihood == "lognormal" and lower > 0
+        if not isinstance(sd, str) and math.isnan(sd):
+            sd = wider * (math.log(upper / lower) if logs else upper - lower) / INTERVAL_IN_SDS
+        if lower <= value <= upper:  # the sd now stands for them
+            lower = upper = math.nan
+    unscaled = likelihood != "lognormal" and not row.is_percentage("sd") and per in (None, 1.0)
+    if (
+        unscaled
+        and row.is_percentage("value")
+        and not isinstance(sd, str)
+        and sd >= max(0.5, value)
+    ):
+        raise row.error(
+            "sd", f"The value is a percentage, but the sd is not. Write {sd:g}% if it is one."
+        )
     if likelihood == "binomial" and n == 0 and math.isnan(value):
         value = 0.0  # 0/0: nobody was tested
     if likelihood != "lognormal" and row.is_percentage("sd") and not row.is_percentage("value"):
@@ -256,7 +330,12 @@ def _check_uncertainty(target: Target) -> None:
     spread, value = target.spread, target.value
     if math.isnan(spread):
         ways = f"{'n, ' * takes_n}sd, or both lower and upper"
-        raise row.error("n" if takes_n else "sd", f"The uncertainty is missing. Give {ways}.")
+        error = row.error("n" if takes_n else "sd", f"The uncertainty is missing. Give {ways}.")
+        raise (
+            error
+            if row.cells.keys() & {"sd", "n", "lower", "upper", "likelihood"}
+            else NoUncertainty(str(error))
+        )
     if spread == 0:
         raise row.error("upper", "The interval has zero width. Give a real uncertainty.")
     if kind in ("binomial", "beta") and spread**2 >= value * (1 - value):
@@ -270,7 +349,7 @@ def _check_uncertainty(target: Target) -> None:
 def _check_correlation(target: Target, in_series: set[tuple]) -> None:
     if not target.correlation:
         return
-    row, key = target.row, (target.place, target.output.casefold(), target.time, target.labels)
+    row, key = target.row, (target.place, target.output, target.time, target.labels)
     if not 0 < target.correlation < 1:
         raise row.error("correlation", f"Give 0 or more and under 1, not {target.correlation:g}.")
     if target.likelihood not in ("normal", "lognormal") or math.isnan(target.time):

@@ -9,29 +9,49 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from .grid import Grid, read_grids
+from .grid import Grid
+from .header import NoHeader
 from .indicators import Figure, Indicators, country_rows, figure, gather
-from .table import NoHeader, Row, Source, tidy
+from .notes import note
+from .row import Row, tidy
+from .source import Source, Table
+from .workbooks import read_grids
 
 # For each column: its indicator, the factor to that indicator's unit, and its title in a workbook.
 _COLUMNS = {
-    "prev_15_49_pct": ("hiv_prevalence_15_49_pct", 1, r"adults \(15.49\) prevalence"),
-    "inc_15_49_per1000": ("hiv_incidence_15_49_per_1000", 1, r"adults \(15.49\) incidence.*1.?000"),
-    "inc_15_49_per100": ("hiv_incidence_15_49_per_1000", 10, r"adults \(15.49\) incidence"),
-    "inc_all_per1000": ("hiv_incidence_per_1000", 1, r"all ages incidence.*1.?000"),
+    "prev_15_49_pct": ("hiv_prevalence_15_49_pct", 1, r"adults? \(15.49\) prevalence"),
+    "inc_15_49_per1000": (
+        "hiv_incidence_15_49_per_1000",
+        1,
+        r"adults? \(15.49\) incidence.*1.?000",
+    ),
+    "inc_15_49_per100": ("hiv_incidence_15_49_per_1000", 10, r"adults? \(15.49\) incidence"),
+    "inc_all_per1000": ("hiv_incidence_per_1000", 1, r"all.ages? incidence.*1.?000"),
     "plhiv_all": ("people_with_hiv", 1, r"estimated adults and children living with"),
     "plhiv_15plus": ("adults_with_hiv", 1, r"estimated adults \(15\+\) living with"),
     "new_inf_15plus": ("adult_hiv_infections", 1, r"adults \(15\+\) newly infected"),
-    "aids_deaths_15plus": ("adult_aids_deaths", 1, r"aids.related deaths among adults \(15"),
-    "art_cov_all_pct": ("art_coverage_pct", 1, r"among people living with hiv.* on art.*all ages"),
+    "aids_deaths_15plus": ("adult_aids_deaths", 1, r"aids.related deaths (among|in) adults \(15"),
+    "art_cov_all_pct": (
+        "art_coverage_pct",
+        1,
+        r"among people living with hiv.* on art.*all ages|percent of people all ages.* art",
+    ),
     "art_cov_15plus_pct": (
         "adult_art_coverage_pct",
         1,
-        r"among people living with hiv.* on art.*\(adults",
+        r"among people living with hiv.* on art.*\(adults|percent of adults.*15.* art",
     ),
     "art_cov_eligible_pct": ("art_coverage_of_eligible_pct", 1, None),
-    "on_art_all": ("people_on_art", 1, r"number .* on art.*all ages"),
-    "on_art_15plus": ("adults_on_art", 1, r"number .* on art.*\(adults"),
+    "on_art_all": (
+        "people_on_art",
+        1,
+        r"number .* on art.*all ages|number of .*all ages receiving art",
+    ),
+    "on_art_15plus": (
+        "adults_on_art",
+        1,
+        r"number .* on art.*\(adults|number of adults.*15.* receiving art",
+    ),
 }
 # A treatment sheet may title its columns by age alone. Then these are their places.
 _UNTITLED = {
@@ -48,17 +68,23 @@ def read_unaids(file: Source) -> Indicators:
     try:
         rows, guessed = country_rows(file, _COLUMNS), False
     except NoHeader:
+        file = file.source if isinstance(file, Table) else file
         if not isinstance(file, str | os.PathLike):
             raise
         rows, guessed = _workbook(Path(file))
         if not rows:
             raise
     if not (figures := [each for row in rows for each in _figures(row)]):
-        raise InputError(
+        raise NoHeader(
             f"{rows[0].table} holds none of UNAIDS's estimates. Its columns may be: "
             f"{', '.join(_COLUMNS)}."
         )
-    found = gather(figures, rows)
+    found = gather(figures, rows, {indicator for indicator, *_ in _COLUMNS.values()})
+    if not any("art" in each.indicator for each in figures):
+        note(
+            f"{rows[0].table.partition(', sheet ')[0]} has no figures for ART, so a model that "
+            f"reads it has none."
+        )
     if guessed:
         _check_coverage(found, Path(str(file)).name)
     return found
@@ -106,7 +132,8 @@ def _titled(header: Sequence[Sequence[Any]]) -> dict[str, int]:
         matches = (c for c, (*_, t) in _COLUMNS.items() if t and re.match(t, " ".join(titles)))
         if (column := next(matches, None)) and column not in positions:
             positions[column] = i
-            if [below[-1:] for below in columns[i + 1 : i + 3]] == [["low"], ["high"]]:
+            ends = "|".join(" ".join(below) for below in columns[i + 1 : i + 3])
+            if re.fullmatch(r".*\blow(er)?( estimate)?\|.*\b(high|upper)( estimate)?", ends):
                 positions |= {f"{column}_lo": i + 1, f"{column}_hi": i + 2}
     return positions
 

@@ -124,7 +124,8 @@ def diagram(model: Compartments | Problem | Fit, params: Mapping[str, Any] | Non
 def _in_words(flows: pd.DataFrame, count: int) -> tuple[pd.DataFrame, list[str]]:
     """The flows that are worth an arrow, and sentences for the rest."""
     notes, nearly_all = [], max(0.75 * count, 4)
-    for (end, name), rows in flows[flows["from"] != ""].groupby(["to", "name"], sort=False):
+    leaving = flows[(flows["from"] != "") & (flows["from"] != flows["to"])]
+    for (end, name), rows in leaving.groupby(["to", "name"], sort=False):
         if (sources := rows["from"].nunique()) >= nearly_all:
             notes.append(
                 f"From {sources} compartments to {end or 'outside'}{f': {name}' * bool(name)}."
@@ -137,7 +138,13 @@ def _in_words(flows: pd.DataFrame, count: int) -> tuple[pd.DataFrame, list[str]]
     inside = flows["from"] == flows["to"]
     strata = dict.fromkeys(into.partition(" ")[0] for into in flows.loc[inside, "into"] if into)
     notes += [f"Within compartments, people move by {' and by '.join(strata)}."] * bool(strata)
-    return flows[~inside], notes + ["Dashed arrows are events."] * bool((flows["at"] != "").any())
+    events = flows[~inside].assign(event=flows["at"] != "").groupby(["from", "to"])["event"]
+    notes += ["Dashed arrows are events."] * bool(events.all().any())
+    shared = events.any() & ~events.all()
+    notes += [
+        f"Events also move people from {a} to {b or 'outside'}." for a, b in shared.index[shared]
+    ]
+    return flows[~inside], notes
 
 
 def _arranged(names: list[str], arrows: list[tuple[str, str]]) -> dict[str, np.ndarray]:

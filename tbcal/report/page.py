@@ -44,6 +44,7 @@ def fit_page(fit: Fit, exhibits: Sequence[Exhibit]) -> str:
     return render(
         "fit.html",
         title=f"Calibration of {fit.place}" if fit.place else "Calibration",
+        notes=fit._facts.get("reading", []),
         part=section(fit, fit.place, "fit"),
         exhibits=grouped([*exhibits, *model_exhibits(fit)]),
         command=f"tbcal.calibrate(problem, {call})",

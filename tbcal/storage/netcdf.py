@@ -9,7 +9,7 @@ import xarray as xr
 from ..errors import InputError
 from .files import PathLike, atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY = "tbcal_format"
 _BARE = "This is a netCDF dimension but not a netCDF variable."  # the format's own words
 

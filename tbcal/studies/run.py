@@ -15,6 +15,7 @@ from ..compute.reach import Reach, code_digest
 from ..errors import MOST_DRAWS, InputError, require_count
 from ..posterior.problem import Problem
 from ..readers.boundaries import read_boundaries
+from ..readers.notes import taking_notes
 from ..storage.files import PathLike
 from ..storage.fingerprint import digest
 from ..storage.resume import opened, require_usable, started_by
@@ -39,7 +40,14 @@ def set_up(study: Study, request: Request) -> tuple[Problem, Request]:
         draws=study.draws * (1 + request.pooled) if request.draws is None else request.draws,
         targets=request.targets or next(iter(study.target_sets)),
     )
-    problem = study.problem(request)
+    for role in request.reading.keys() - {
+        "targets",
+        *["priors"] * bool(request.priors),
+        *request.values,
+    }:
+        raise InputError(f"There are directions for reading {role}, but no such file was given.")
+    with taking_notes():
+        problem = study.problem(request)
     request = replace(request, method=settings(study, request, problem, request.method).method)
     if request.places:
         problem = problem.at(*(study.place(name, request) for name in request.places))
@@ -62,17 +70,19 @@ def run_study(
     """
     if out is not None:
         require_usable(Path(out))
-    problem, request = set_up(study, request)
-    joint = study.joint(request) if request.pooled else None
-    if geojson is not None:
-        read_boundaries(geojson, problem.places)
+    with taking_notes() as notes:
+        problem, request = set_up(study, request)
+        joint = study.joint(request) if request.pooled else None
+        if geojson is not None:
+            read_boundaries(geojson, problem.places)
     command = _command(study, request)
     with opened(_default_folder(study, command) if out is None else out, command) as ledger:
         ledger.agree("run", _origin(study, request), (ledger.folder / MANIFEST).exists())
-        plan = Plan(study, request, ledger, geojson)
+        plan = Plan(study, request, ledger, geojson, tuple(notes))
         done: Any = problem
-        for stage in stages(joint):
-            done = stage(plan, done)
+        with taking_notes(passed_on=False):  # the stages read the same files again
+            for stage in stages(joint):
+                done = stage(plan, done)
     return done
 
 
@@ -133,5 +143,18 @@ def _command(study: Study, request: Request) -> str:
     options += [(key, value) for key in plain if (value := getattr(request, key)) not in ("", None)]
     options += [("set", f"{key}={value}") for key, value in request.values.items()]
     options += [("option", f"{key}={value}") for key, value in request.options.items()]
+    for role, how in request.reading.items():
+        options += [("sheet", f"{role}:{how['sheet']}")] if how.get("sheet") else []
+        for flag, key in (
+            ("column", "columns"),
+            ("where", "where"),
+            ("fill", "fill"),
+            ("rename", "rename"),
+        ):
+            for name, values in how.get(key, {}).items():
+                options += [
+                    (flag, f"{role}:{name}={v}")
+                    for v in (values if isinstance(values, list | tuple) else [values])
+                ]
     words = [word for key, value in options for word in (f"--{key}", str(value))]
     return shlex.join(["tbcal", "run", name, *words, *["--pooled"] * request.pooled])

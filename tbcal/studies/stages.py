@@ -31,6 +31,7 @@ class Plan:
     request: Request
     ledger: Ledger
     geojson: PathLike | None
+    notes: tuple[str, ...]  # on how its files were read
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,12 @@ def conclude(plan: Plan, work: Work) -> Saved:
         },
         results=results,
         comparison=comparison_table(results, found.published),
-        notes=[*(f"Warning: {text}" for text in _new(cautions, fits)), *work.notes, *found.notes],
+        notes=[
+            *(f"Warning: {text}" for text in _new(cautions, fits)),
+            *plan.notes,
+            *work.notes,
+            *found.notes,
+        ],
         exhibits=[_drawn(exhibit) for exhibit in (*work.exhibits, *found.exhibits)],
     )
     for name in (MANIFEST, REPORT):  # of a run in which places had failed

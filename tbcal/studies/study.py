@@ -17,6 +17,7 @@ from ..posterior.problem import Problem
 from ..posterior.space import median
 from ..readers.overrides import overridden
 from ..readers.priors import parameter_rows
+from ..readers.source import Table
 from ..report.exhibit import Exhibit
 from .results import Key
 
@@ -34,6 +35,7 @@ class Request:
         values: fixed values or priors that replace both. Text is read as `--set` reads it.
         options: settings of the method, which replace the study's.
         who, unaids, until, pooled: as on the command line, for a study that lists them in `extras`.
+        reading: the arguments of `Table` for `targets`, `priors`, or a series named in `values`.
     """
 
     places: tuple[str, ...] = ()
@@ -48,6 +50,11 @@ class Request:
     unaids: str = ""
     until: int | None = None
     pooled: bool = False
+    reading: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    def table(self, role: str, path: Any) -> Any:
+        """A file, with any directions for reading the one in that role."""
+        return Table(path, **self.reading[role]) if role in self.reading else path
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +109,9 @@ class Study(abc.ABC):
 
     def parameters(self, request: Request, **defaults: Any) -> dict[str, Any]:
         """The parameter table and `defaults`, with the request's own priors and values applied."""
-        return overridden(self.parameter_table, defaults, request.priors, request.values)
+        priors = request.table("priors", request.priors) if request.priors else None
+        values = {name: request.table(name, value) for name, value in request.values.items()}
+        return overridden(self.parameter_table, defaults, priors, values)
 
     def uncalibrated(self, request: Request) -> tuple[dict[str, Any], dict[str, float]]:
         """The priors whose `role` in the parameter table is `drawn`, and a central value for each.
@@ -121,7 +130,7 @@ class Study(abc.ABC):
         targets = {f"targets-{name}.csv": path for name, path in self.target_sets.items()}
         return {"parameters.csv": self.parameter_table, **targets}
 
-    def targets(self, request: Request) -> Path:
+    def targets(self, request: Request) -> Path | Table:
         """The file of targets that a request means."""
         path = self.target_sets.get(request.targets, Path(request.targets))
         if not path.is_file():
@@ -129,7 +138,7 @@ class Study(abc.ABC):
                 f"{request.targets!r} is neither a file nor one of the study's target sets. "
                 f"{hint(request.targets, self.target_sets)}"
             )
-        return path
+        return request.table("targets", path)
 
 
 def study_names() -> list[str]:

@@ -136,3 +136,44 @@ def test_every_other_file_and_the_figures_that_ship(shared):
         assert (rows["value_x"] == rows["value_y"]).mean() > 0.7  # the rest were revised
     for path in (folder / "unaids").glob("*.csv"):
         assert tbcal.read_unaids(path).code("Malawi") in tbcal.read_unaids(path).names
+
+
+def test_every_file_of_who_and_unaids_is_read(shared):
+    for read, folder in ((tbcal.read_who, "who"), (tbcal.read_unaids, "unaids")):
+        files = [p for p in (shared / "data" / folder).iterdir() if p.suffix in (".csv", ".xlsx")]
+        assert files
+        for path in (p for p in files if "dictionary" not in p.name.casefold()):
+            assert len(read(path).table) > 10, path
+
+
+def test_definitions_ages_and_unknown_indicators():
+    who = tbcal.read_who(
+        pd.DataFrame(
+            {"country": "Kenya", "iso3": "KEN", "year": [2012, 2016], "c_newinc": [90, 70]}
+            | {
+                "hivtest_pos": [30, None],
+                "newrel_hivpos": [None, 20],
+                "newrel_f04": [None, 1],
+                "newrel_m04": [None, 2],
+            }
+        )
+    )
+    table = who.table.set_index("indicator")
+    assert list(table.loc["notifications_hiv", "definition"]) == [
+        "new and all re-treatment",
+        "new and relapse",
+    ]
+    assert list(table.loc["notifications_by_age", ["age", "value"]]) == ["0-4", 3]
+    with pytest.raises(tbcal.InputError, match="Did you mean 'incidence"):
+        who.figures("Kenya", "incidence")
+
+
+def test_unaids_limits():
+    rows = pd.DataFrame(
+        {"iso3": "KEN", "year": [2015], "plhiv_all": ">1000", "art_cov_all_pct": 65}
+    )
+    assert not tbcal.read_unaids(rows).figures("KEN", "people_with_hiv")["upper"].item() < float(
+        "inf"
+    )
+    with pytest.raises(tbcal.InputError, match="650"):
+        tbcal.read_unaids(rows.assign(art_cov_all_pct=650))

@@ -61,3 +61,12 @@ def test_a_long_table_of_contacts():
 def test_mistakes(table, message):
     with pytest.raises(tbcal.InputError, match=message):
         tbcal.read_series(table, strata=STRATA)
+
+
+def test_weights_must_cover_every_age_and_whos_titles_are_bands():
+    strata = tbcal.Strata(age=["0-14", "15+"])
+    rates = pd.DataFrame({"age_0_4": [1.0], "age_5_14": [4.0], "age_15plus": [9.0]})
+    people = pd.Series([10, 20, 70], [0, 5, 15])
+    assert list(tbcal.read_by_strata(rates, strata, regroup=people)) == pytest.approx([3, 9])
+    with pytest.raises(tbcal.InputError, match="weights cover only some"):
+        tbcal.read_by_strata(rates, strata, regroup=people[1:])

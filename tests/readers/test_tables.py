@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import tbcal
-from tbcal.readers import grid
+from tbcal.readers import grid, workbooks
 from tbcal.readers.numbers import parse_number
 from tbcal.storage.files import as_csv, file_stem
 
@@ -125,7 +125,7 @@ def test_size_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(grid, "MAX_ROWS", 10)
     with pytest.raises(tbcal.InputError, match="limit is 10 rows"):
         read(tmp_path, HEADER + "x,1,5,,1,,,\n" * 10)
-    monkeypatch.setattr(grid, "_MAX_UNPACKED_BYTES", 2**20)
+    monkeypatch.setattr(workbooks, "_MAX_UNPACKED_BYTES", 2**20)
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", "0" * 2**21)

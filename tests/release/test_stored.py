@@ -22,6 +22,16 @@ def test_a_fit_of_format_1_opens(tmp_path):
     assert "Model runs" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def test_a_fit_of_format_2_opens(tmp_path):
+    # The same for each of two ages, with observations of 1 and -1.
+    fit = tbcal.load(FIXTURES / "format_2.nc")
+    means = fit.summary().loc[["x[age=0-14]", "x[age=15+]"], "mean"]
+    assert list(means) == pytest.approx([0.5, -0.5], abs=0.15)
+    assert list(fit.targets["age"]) == ["0-14", "15+"]
+    fit.report(tmp_path / "report.html")
+    assert "x[age=15+]" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_a_run_folder_of_format_1_opens_whole(tmp_path):
     folder = shutil.copytree(FIXTURES / "run_1", tmp_path / "run")
     cli.app(["report", str(folder)], standalone_mode=False)

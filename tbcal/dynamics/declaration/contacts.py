@@ -12,7 +12,7 @@ import pandas as pd
 from ...errors import InputError, unknown
 from .labels import contiguous, overlaps, positions, text
 from .series import TimeSeries, as_values
-from .strata import Strata
+from .strata import Strata, require_contacts
 
 _ROWS = ("participants", "contacts")
 
@@ -61,6 +61,18 @@ class Contacts(eqx.Module):
     def __call__(self, time: Any) -> "Contacts":
         """The contacts at a time."""
         return self._with(self.matrix(time)) if isinstance(self.matrix, TimeSeries) else self
+
+    def __mul__(self, factor: Any) -> "Contacts":
+        if isinstance(factor, Contacts) or np.ndim(factor):
+            raise InputError("Contacts can be multiplied by one number only.")
+        return self._with(factor * self._values)
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: "Contacts") -> "Contacts":
+        if require_contacts(other).stratum != self.stratum:
+            raise InputError(f"Contacts by {self.stratum} and by {other.stratum} cannot be added.")
+        return self._with(self.in_order(self.labels) + other.in_order(self.labels))
 
     def regrouped(self, labels: Sequence[Any], population: Any) -> "Contacts":
         """For other age bands, given the people in each present one. No contact is lost.
@@ -126,8 +138,15 @@ class Contacts(eqx.Module):
 
     def _people(self, population: Any) -> Any:
         """The people in each band: in order, or by label for any bands."""
+        if isinstance(population, pd.DataFrame):
+            if self.stratum not in population or population.shape[1] != 2:
+                raise InputError(
+                    f"A table of people has two columns: {self.stratum} and the number."
+                )
+            population = population.set_index(self.stratum).iloc[:, 0]
         if isinstance(population, Mapping | pd.Series) and not (
-            isinstance(population, pd.Series) and isinstance(population.index, pd.RangeIndex)
+            isinstance(population, pd.Series)
+            and population.index.equals(pd.RangeIndex(len(population)))
         ):
             own, counts = list(population.keys()), [population[k] for k in population.keys()]  # noqa: SIM118
             if set(map(text, own)) == set(self.labels):

@@ -1,5 +1,6 @@
 """Ageing, births and migration: a line each among the flows, which they stand for."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -97,6 +98,9 @@ def expanded(declared: Iterable[Declared], layout: Layout, people: Tally) -> lis
             f"`flows` must return or yield Flow objects, but gave {type(declared).__name__}."
         )
     declared = list(declared)
+    aged = [each.stratum for each in declared if isinstance(each, Ageing)]
+    if len(set(aged)) < len(aged):
+        raise InputError("`ageing` is given twice, so people would age at double the rate.")
     flows: list[Any] = [
         each for each in declared if not isinstance(each, Ageing | Births | Migration)
     ]
@@ -152,6 +156,12 @@ def _cradle(births: Births, layout: Layout) -> tuple[Selection, Any]:
 
 def _born(births: Births, layout: Layout, people: Tally) -> Flow:
     strata, (into, shares) = layout.strata, _cradle(births, layout)
+    for (name, frame), stratum in itertools.product(layout.frames.items(), births.inherit):
+        if frame[strata.axis(stratum)] is None:
+            raise InputError(
+                f"Children of those in {name} cannot inherit {stratum}, which it does not have. "
+                f"Use `split`."
+            )
     if births.rate is not None:
         number = people.sum(weights=births.rate, keep=births.inherit)
     else:

@@ -83,7 +83,8 @@ class Layout:
                 if people.shape != frame_shape(frame):
                     raise InputError(
                         f"The initial size of {name!r} does not say which strata the people are "
-                        "in. Select one with `at`, or give a number for each with `Strata.by`."
+                        "in. Select one with `at`, or give a number for each with `Strata.by`. "
+                        "`read_by_strata` divides a wider band."
                     )
                 known = isinstance(people, np.ndarray)
                 if known and not np.all(people >= 0):

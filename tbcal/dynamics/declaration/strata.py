@@ -38,13 +38,14 @@ class Selection:
     labels: tuple[tuple[str, tuple[str, ...]], ...]
 
 
-def at(*compartments: str, **labels: Labels) -> Selection:
+def at(*compartments: Labels, **labels: Labels) -> Selection:
     """Select compartments and strata, as in `at("latent", hiv="negative")`.
 
     A stratum that is left out is selected whole. With no compartment named, the selection covers
     every compartment that has the named strata. A wider age band, such as `15+`, selects its parts.
     """
-    return Selection(compartments, tuple((name, as_names(v)) for name, v in labels.items()))
+    named = tuple(name for each in compartments for name in as_names(each))
+    return Selection(named, tuple((name, as_names(v)) for name, v in labels.items()))
 
 
 def as_selection(where: Selection | str | Sequence[str]) -> Selection:
@@ -124,6 +125,10 @@ class Strata:
                 )
         elif len(given := tuple(self._in_order(name, given, None))) != len(labels):
             raise InputError(f"{name!r} has {len(labels)} labels, but {len(given)} priors came.")
+        elif any(isinstance(each, tuple | list) for each in given):
+            raise InputError(
+                f"A range by {name} needs a distribution, as in `tbcal.beta(0.1, 0.3)`."
+            )
         return ByStratum(name, tuple(map(text, labels)), self._along(name), given)
 
     def sum(self, array: Any, *, keep: Labels = (), **labels: Labels) -> Any:
@@ -153,9 +158,8 @@ class Strata:
 
     def _one(self, method: str, values: Mapping[str, Any]) -> tuple[str, Any]:
         if len(values) != 1:
-            raise InputError(
-                f"`{method}` takes one stratum. Nest calls of `by` to vary by several."
-            )
+            way = "Nest its calls" if method == "by" else "Multiply two parameters in the model"
+            raise InputError(f"`{method}` takes one stratum. {way} to vary by several.")
         ((name, given),) = values.items()
         self.axis(name)
         return name, given
@@ -214,6 +218,15 @@ class Strata:
         """`value` as a float array with one axis a stratum; with `leading`, after any others."""
         if isinstance(value, xr.DataArray):
             value = self._by_name(value, what)
+        if callable(value) or isinstance(value, Mapping):
+            way = (
+                "Priors by stratum are made with `strata.prior`."
+                if hasattr(value, "log_prob")
+                else "Call it with the time."
+                if callable(value)
+                else "Make it an array with `strata.by`."
+            )
+            raise InputError(f"{what} is a {type(value).__name__}, not a number. {way}")
         plain = isinstance(value, int | float | np.ndarray | np.generic)
         array = np.asarray(value, float) if plain else jnp.asarray(value, float)
         if array.ndim == 0:

@@ -39,7 +39,7 @@ class Tally:
         wanted = {strata.axis(name): strata.indices(name, v) for name, v in labels.items()}
         kept = {strata.axis(name): name for name in as_names(keep)}
         alike: dict[Frame, Any] = {}  # added before they are summed over, which is much faster
-        for name in names or self._parts:
+        for name in [name for each in names for name in as_names(each)] if names else self._parts:
             for array, frame in self._lookup(name):
                 for axis, stratum in kept.items():
                     if frame[axis] is None:

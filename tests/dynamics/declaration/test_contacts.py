@@ -163,3 +163,11 @@ def test_a_bare_array_whose_axis_is_ambiguous_is_warned_of(rate, message):
 def test_mistakes(call, message):
     with pytest.raises(tbcal.InputError, match=message):
         call()
+
+
+def test_settings_add_up_and_people_are_matched_by_an_index_of_ages():
+    home = Contacts(np.array([[1.0, 2], [3, 4]]), rows="participants", age=["0-4", "5+"])
+    school = Contacts(np.array([[8.0, 6], [4, 2]]), rows="participants", age=["5+", "0-4"])
+    assert (home + 0.5 * school).matrix.tolist() == [[2, 4], [6, 8]]
+    people = pd.Series([30, 10], pd.RangeIndex(5, -5, -5))
+    assert home.regrouped(["0+"], people).matrix.item() == pytest.approx((10 * 3 + 30 * 7) / 40)

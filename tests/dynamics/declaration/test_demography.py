@@ -112,3 +112,25 @@ def test_the_uns_demography_carries_kenya_and_india_to_2020_as_the_manual_says(s
     assert demography.table(folder) in (root / "docs/ages.md").read_text(encoding="utf-8")
     for country in ("KEN", "IND"):
         assert abs(demography.errors(folder, country, range(101))["All"]) < 2
+
+
+def test_ageing_twice_is_refused():
+    with pytest.raises(tbcal.InputError, match="twice"):
+        solve(tbcal.ageing(), tbcal.ageing())
+
+
+def test_a_column_that_nearly_names_a_stratum_is_understood_or_refused():
+    strata = Strata(hiv=["negative", "positive"])
+    model = tbcal.Model(
+        lambda p: {"ill": strata.by(hiv=[1, 2]) * p["x"]}, strata=strata, units={"ill": "people"}
+    )
+    targets, priors = (
+        pd.DataFrame({"output": ["ill"], "value": 1, "sd": 1}),
+        {"x": tbcal.normal(0, 9)},
+    )
+    assert (
+        tbcal.Problem(model, priors, targets.assign(hiv_status="positive")).targets["hiv"].item()
+        == "positive"
+    )
+    with pytest.raises(tbcal.InputError, match="looks like the model's hiv"):
+        tbcal.Problem(model, priors, targets.assign(serology="positive"))
