@@ -63,7 +63,7 @@ def monthly_step(p: Mapping[str, Any]) -> Callable[[float, np.ndarray], tuple[np
         kept, waited = 1 - p["lost_prompt"], 1 - p["lost_delayed"]
         tailored = np.stack([culture * dst * waited, dst * waited])
         started = tailored + np.stack([culture * (1 - dst) * waited, (1 - dst) * kept])
-        share = tailored / np.maximum(started, 1e-12)
+        share = access * tailored / np.maximum(started, 1e-12)
         length = share * months + (1 - share) * p["months_sensitive"]
         usual = series("success", time)
         best = 1 / (1 + (1 - usual) / usual / p["success_scale"])
@@ -77,7 +77,7 @@ def monthly_step(p: Mapping[str, Any]) -> Callable[[float, np.ndarray], tuple[np
             * p["attendance_other"]
             * _ramp(time, 1970, 1974)
             * kept
-            * np.array([0, 1])[:, None, None, None]
+            * np.array([p["clinical_other"] * p["clinical_sensitivity"], 1])[:, None, None, None]
         )
         pairs = (
             (dots, other),
@@ -116,6 +116,11 @@ def monthly_step(p: Mapping[str, Any]) -> Callable[[float, np.ndarray], tuple[np
         acquire[..., 0, 1:4] = [p[f"acquisition_{strain}"] for strain in STRAINS[1:4]]
         acquire[1, ..., 0, :] *= p["acquisition_other"]
         acquire[..., [1, 2, 3], [3, 3, 4]] = further[..., 1:4]
+        acquire[..., 3, 4] -= (
+            (1 - p["xdr_on_first_line"])
+            * p["acquisition_inappropriate"]
+            * (1 - tailored[..., 3, 0])
+        )
         acquire *= p["acquisition_scale"]
         acquire /= np.maximum(1, acquire.sum(-1, keepdims=True) / relapse)
         returning = (treated * (relapse - acquire.sum(-1, keepdims=True))).sum((0, 2))
@@ -144,7 +149,8 @@ def monthly_step(p: Mapping[str, Any]) -> Callable[[float, np.ndarray], tuple[np
         )
         earlier = _ramp(time, 2010, 2015)
         art = min(
-            max(12 * (wanted - totals[4:].sum()) / (totals[3] + earlier * totals[2] + 1e-9), 0), 4
+            max(12 * (wanted - totals[4:].sum()) / (totals[3] + earlier * totals[2] + 1e-9), 0),
+            p["fastest_art"],
         )
         incidence = series("hiv_incidence", time) * (p["hiv_change"] * p["hiv_trend"]) ** max(
             time - 2011.5, 0

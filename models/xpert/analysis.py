@@ -83,7 +83,8 @@ class Projections:
         for scenario, arm in (("base", "base_"), ("xpert", "")):
             for year in (2022, 2032):
                 end = main.sel(time=year)
-                for quantity, name in (("tb", "prevalent"), ("mdr", "prevalent_mdr")):
+                for quantity in ("tb", "mdr", "xdr"):
+                    name = f"prevalent_{quantity}".removesuffix("_tb")
                     rate = 1e5 * end[arm + name] / end[f"{arm}adults"]
                     found[place, scenario, f"{quantity}_prevalence_per_100k_{year}"] = (
                         rate.to_numpy()

@@ -13,7 +13,7 @@ XPERT_BEGINS = 2012
 class Pathway(NamedTuple):
     """For each person who attends: the chance of each treatment, and the services used."""
 
-    first_line: Any  # starts treatment with no susceptibility result
+    first_line: Any  # starts the standard regimen
     tailored: Any  # starts the regimen that a susceptibility test points to
     smears: Any = 0.0
     xperts: Any = 0.0
@@ -59,9 +59,10 @@ def status_quo(time: Any, p: Params, smear: str | None) -> Pathway:
     on_sight, cultured, late = (negative * x for x in _followed_up(p, positive, clinical, culture))
     tested = dst * (positive["smear"] + late)
     prompt = (1 - dst) * positive["smear"] + on_sight
+    delayed = (1 - dst) * late + (1 - access) * tested  # second-line drugs arrive with the tests
     return Pathway(
-        first_line=prompt * (1 - p["lost_prompt"]) + (1 - dst) * late * (1 - p["lost_delayed"]),
-        tailored=tested * (1 - p["lost_delayed"]),
+        first_line=prompt * (1 - p["lost_prompt"]) + delayed * (1 - p["lost_delayed"]),
+        tailored=access * tested * (1 - p["lost_delayed"]),
         smears=1.0,
         cultures=cultured,
         xrays=negative * clinical,
@@ -92,9 +93,11 @@ def xpert(p: Params, smear: str | None) -> Pathway:
 
 
 def pathway(time: Any, p: Params, provider: str, smear: str | None) -> Pathway:
-    """Other providers have smears alone. DOTS moves to Xpert as it is phased in."""
+    """Other providers have no test but smears. DOTS moves to Xpert as it is phased in."""
     if provider == "other":
-        return Pathway(_accuracy(p, smear)["smear"] * (1 - p["lost_prompt"]), 0.0, smears=1.0)
+        positive = _accuracy(p, smear)
+        on_sight = (1 - positive["smear"]) * p["clinical_other"] * positive["clinical"]
+        return Pathway((positive["smear"] + on_sight) * (1 - p["lost_prompt"]), 0.0, smears=1.0)
     old = status_quo(time, p, smear)
     if "xpert" not in p:
         return old

@@ -11,6 +11,7 @@ from .flows import courses, tb_mortality
 from .strata import ACTIVE, CD4, MULTIDRUG, ON_ART, PROVIDERS, SMEARS, STRAINS, Params, by
 
 DAYS_A_MONTH = 365.25 / 12
+_RIF_SENSITIVE = by(strain={"sensitive": 1.0, "inh": 1.0}, default=0.0)
 
 
 def monthly_costs(p: Params) -> tuple[Any, Any, Any]:
@@ -59,7 +60,8 @@ def account(time: Any, people: Tally, p: Params) -> dict[str, Any]:
             uses = {
                 "diagnosis": _testing(p, path),
                 "xperts": path.xperts,
-                "rif_alerts": path.rif_alerts,
+                # For a confirmed patient, the wait is part of the course.
+                "rif_alerts": path.rif_alerts * (1.0 if smear is None else _RIF_SENSITIVE),
             }
             if smear is None:  # a needless course of first-line treatment, unless it is given up
                 given = treatment[provider, "positive"]

@@ -11,7 +11,6 @@ from .care import XPERT_BEGINS, Course, attendance, course, pathway
 from .strata import ACTIVE, CD4, ON_ART, PROVIDERS, SMEARS, STRAINS, Params, by, by_hiv, ramp
 
 Courses = dict[tuple[str, str], Course]
-FASTEST_ART = 4.0  # starts a year, for each eligible person
 
 
 def courses(time: Any, p: Params) -> Courses:
@@ -103,15 +102,14 @@ def treatment_flows(time: Any, p: Params, treatment: Courses) -> Iterator[Flow]:
 def _acquisition(p: Params, provider: str, given: Course) -> dict[str, Any]:
     """The rate of acquiring each strain, by the strain that a patient has."""
     first = p["acquisition_other"] if provider == "other" else 1.0
-    further = (
-        given.tailored * p["acquisition_appropriate"]
-        + (1 - given.tailored) * p["acquisition_inappropriate"]
-    )
+    suited = given.tailored * p["acquisition_appropriate"]
+    unsuited = (1 - given.tailored) * p["acquisition_inappropriate"]
+    further = suited + unsuited
     routes = {
         "inh": {"sensitive": first * p["acquisition_inh"]},
         "rif": {"sensitive": first * p["acquisition_rif"]},
         "mdr": {"sensitive": first * p["acquisition_mdr"], "inh": further, "rif": further},
-        "xdr": {"mdr": further},
+        "xdr": {"mdr": suited + p["xdr_on_first_line"] * unsuited},
     }
     return {
         to: p["acquisition_scale"] * by(strain=rates, default=0.0) for to, rates in routes.items()
@@ -139,7 +137,7 @@ def hiv(time: Any, people: Tally, p: Params) -> Iterator[Flow]:
     on_art, mid, low = (people.sum(hiv=group) for group in (ON_ART, "mid", "low"))
     wanted = art_wanted(time, people, p)
     earlier = ramp(time, 2010, 2015)  # the threshold moves from a CD4 count of 200 to 350
-    starts = jnp.clip(12 * (wanted - on_art) / (low + earlier * mid + 1e-9), 0, FASTEST_ART)
+    starts = jnp.clip(12 * (wanted - on_art) / (low + earlier * mid + 1e-9), 0, p["fastest_art"])
     rates = by(hiv={"mid": earlier * starts, "low": starts}, default=0.0)
     yield Flow(at(hiv=CD4[1:]), at(hiv=ON_ART[1:]), rates)
 

@@ -96,6 +96,7 @@ def project(p: Params) -> dict[str, Any]:
         found = {name: scale * yearly.count(name) for name in _TOTALS}
         found["adults"], found["prevalent"] = scale * yearly.sum(), scale * yearly.sum(*ACTIVE)
         found["prevalent_mdr"] = scale * yearly.sum(*ACTIVE, strain=MULTIDRUG)
+        found["prevalent_xdr"] = scale * yearly.sum(*ACTIVE, strain="xdr")
         filled = jnp.diff(run.count("art_places"), append=0.0) * 12
         return jnp.where(p["fixed_art"] > 0, filled, places), found
 

@@ -16,7 +16,7 @@ class Xpert(Study):
 
     title = "Xpert MTB/RIF in five countries of southern Africa (Menzies 2012)"
     parameter_table = Path(__file__).with_name("parameters.csv")
-    target_sets: ClassVar = {"observed": inputs.TABLES / "observed.csv"}
+    target_sets: ClassVar = {name: inputs.TABLES / f"{name}.csv" for name in ("observed", "latest")}
     draws = 600
     options: ClassVar = {
         "sir": {"samples": 20_000},  # the paper's procedure
@@ -47,7 +47,8 @@ class Xpert(Study):
         if len(fits) < len(inputs.COUNTRIES):
             published = published[published["place"] != "all"]
         notes = [
-            "The paper's country series were not published. Public stand-ins take their place, and "
-            "nothing was fitted to the paper's results."
+            "The paper's country series were not published. Public stand-ins take their place. "
+            "Nothing was fitted to the paper's results, but those marked `matched` guided a "
+            "reading."
         ]
         return Analysis(results=results, published=published, exhibits=exhibits, notes=notes)

@@ -77,7 +77,7 @@ def saved_fit(ledger: Ledger, kind: str, name: str, place: str) -> Fit | None:
     if not (path := fit_path(ledger.folder, name, kind)).exists():
         return None
     with contextlib.suppress(InputError):
-        if (fit := load(path)).place == place:
+        if ledger.vouches_for(kind, path) and (fit := load(path)).place == place:
             return fit
     set_aside(path)
     return None

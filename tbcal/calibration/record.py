@@ -16,6 +16,7 @@ from ..compute.chunks import in_batches
 from ..compute.parallel import Job
 from ..diagnostics.targets import series_name
 from ..dynamics.audit import audit
+from ..dynamics.engines.watch import TOO_FAST
 from ..dynamics.evaluate import Assembled, Simulate, parameters, read_inputs, run_rows, trace_of
 from ..posterior.elements import Element, parts_of
 from ..posterior.likelihoods import FAMILIES, draw_share
@@ -80,6 +81,8 @@ def record(
     facts["solver_findings"] = audit(
         posterior.simulate, rows, posterior.fixed, len(problem.model.times)
     )
+    if problem.model.reference is not None:  # the error itself was measured
+        facts["solver_findings"] = [s for s in facts["solver_findings"] if TOO_FAST not in s]
     facts["reading"] = problem._notes
     facts["unread"] = _unread(problem, posterior, found["outputs"])
     if posterior.custom is not None:

@@ -1,11 +1,12 @@
 """Look over some runs of a model for what its solves could not see."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core
 
 from ..compute.chunks import in_batches
 from ..compute.parallel import Job
@@ -25,9 +26,9 @@ def audit(
     chosen = _extreme(rows)
     few = {name: values[chosen] for name, values in rows.items()}
     traced = trace_of(simulate, fixed.updated({name: values[0] for name, values in few.items()}))
-    found = list(labels(traced.jaxpr))
+    found, strays = list(labels(traced.jaxpr)), list(dict.fromkeys(_stray_indices(traced.jaxpr)))
     if not (watches := [label for label in found if isinstance(label, Watch)]):
-        return []
+        return strays
 
     @cache
     def values(kind: type[Label]) -> list[np.ndarray]:
@@ -44,9 +45,29 @@ def audit(
     )
     strata = watches[-1].layout.strata
     sizes = {TIME: times} | dict(zip(strata.labels, strata.shape, strict=True))
-    sentences = [*sentences, *ambiguities(traced.jaxpr, sizes, ())]
+    sentences = [*strays, *sentences, *ambiguities(traced.jaxpr, sizes, ())]
     # One for each flow and fault, though each run may have it at another time.
     return list({text.partition(", near time")[0]: text for text in sentences}.values())
+
+
+def _stray_indices(jaxpr: Any) -> Iterator[str]:
+    """JAX takes the nearest element for an index beyond an array's end."""
+    written = {}
+    for step in jaxpr.eqns:
+        if step.primitive.name == "select_n" and isinstance(step.invars[1], core.Literal):
+            written[step.outvars[0]] = step.invars[1].val
+        elif step.primitive.name == "dynamic_slice":
+            for size, start in zip(step.invars[0].aval.shape, step.invars[1:], strict=False):
+                index = start.val if isinstance(start, core.Literal) else written.get(start, 0)
+                if size and not -size <= index < size:
+                    yield (
+                        f"The model takes element {int(index)} of an array of {size}, for which "
+                        f"JAX "
+                        f"gives "
+                        "the nearest. Index by position, not by year."
+                    )
+        for inner in core.jaxprs_in_params(step.params):
+            yield from _stray_indices(inner)
 
 
 def _extreme(rows: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -134,12 +134,12 @@ class Problem:
 
     @property
     def priors(self) -> dict[str, dist.Distribution]:
-        """The parameters to calibrate."""
+        """The parameters to calibrate. This is a copy: change them with `replace`."""
         return {k: v for k, v in self._values.items() if isinstance(v, dist.Distribution)}
 
     @property
     def fixed(self) -> dict[str, Any]:
-        """The values that are not calibrated."""
+        """The values that are not calibrated, as a copy too."""
         return {k: v for k, v in self._values.items() if not isinstance(v, dist.Distribution)}
 
     @property

@@ -83,9 +83,26 @@ def sir(
             "Raise `max_runs`, or use IMIS or NUTS."
         )
     sample = resample(points, kept, draws, rng, history, stopped)
-    if stopped or samples or feasible or density.stochastic or density.pure.space.discrete:
+    if stopped or density.stochastic or density.pure.space.discrete:
+        return sample
+    if density.failures and (cut := _cut_short(density, sample.points[0], rng)):
+        return replace(sample, stopped=cut)
+    if samples or feasible:
         return sample
     return replace(sample, stopped=_spikes(density, sample, first, float(logsumexp(every)), rng))
+
+
+def _cut_short(density: Density, points: np.ndarray, rng: np.random.Generator) -> str:
+    """A sentence, if runs fail beside the posterior, however few they are of the prior's."""
+    a, b, c = points[rng.integers(len(points), size=(3, 500))]
+    before = density.failures
+    density.evaluate(a + (b - c) / 2)
+    if (share := (density.failures - before) / 500) < 0.02:
+        return ""
+    return (
+        f"{share:.0%} of runs just beside the posterior's draws failed, so it is probably cut "
+        "short. Mend the model or solver."
+    )
 
 
 def _spikes(

@@ -1,5 +1,6 @@
 """A folder that fills as fits finish, and that knows what they were made from."""
 
+import hashlib
 import itertools
 import json
 import logging
@@ -42,7 +43,9 @@ def require_usable(folder: Path) -> None:
     if not folder.is_dir() or not all(
         p.name in _CLUTTER or _is_leftover(p) for p in folder.iterdir()
     ):
-        raise InputError(f"{folder} is in use. {_ELSEWHERE}")
+        raise InputError(
+            f"{folder} is in use: it holds files, but no {LEDGER} to resume. {_ELSEWHERE}"
+        )
 
 
 def set_aside(path: Path) -> None:
@@ -172,7 +175,7 @@ class Ledger:
         origin = json.loads(json.dumps(origin))
         if not bound:
             self._entries |= {"command": self.command, kind: {"code": code(), **origin}}
-            write_text(self.folder / LEDGER, json.dumps(self._entries, indent=1), overwrite=True)
+            self._write()
         for part, words in _DIFFERENCES.items():
             now, before = origin.get(part, {}), self._entries.get(kind, {}).get(part, {})
             if changed := _changed(now, before):
@@ -191,6 +194,19 @@ class Ledger:
         if not (path := fit_path(self.folder, place, kind)).exists():
             save(path)
             self.grown = True
+            self._entries.setdefault("digests", {}).setdefault(kind, {})[path.name] = _digest(path)
+            self._write()
+
+    def vouches_for(self, kind: str, path: Path) -> bool:
+        """Whether a fit's file is as it was saved, so far as that is known."""
+        return self._entries.get("digests", {}).get(kind, {}).get(path.name) in (
+            None,
+            _digest(path),
+        )
+
+    def _write(self) -> None:
+        entries = self._entries | {"command": self.command}
+        write_text(self.folder / LEDGER, json.dumps(entries, indent=1), overwrite=True)
 
     def pages(self, kind: str, place: str) -> list[bytes]:
         """A place's checkpoints."""
@@ -223,6 +239,11 @@ class Ledger:
 
     def _journal(self, kind: str, place: str) -> Path:
         return self.folder / "checkpoints" / kind / fit_path(self.folder, place).stem
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _changed(now: Any, before: Any) -> list[str]:

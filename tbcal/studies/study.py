@@ -65,7 +65,8 @@ class Analysis:
         results: draws, or an `Estimate`, for each (place, scenario, quantity). Draws in a
             DataArray keep its strata.
         published: figures to compare with. Its columns are place, scenario, quantity, published,
-            published_lower, published_upper, source and role (`fitted` or `predicted`).
+            published_lower, published_upper, source and role: `fitted`, `predicted`, or `matched`
+            if it guided a choice.
         notes: sentences for the top of the report.
         exhibits: further tables and figures.
     """

@@ -98,3 +98,28 @@ def test_a_rate_that_some_draws_make_negative_is_in_the_fit_and_its_file(tmp_pat
 def test_a_constant_negative_rate():
     with pytest.warns(tbcal.ModelWarning, match="from A to B is negative"):
         system(lambda t, y, p: -0.1).solve({}, {"A": 10, "B": 90}, [0, 1], engine=Difference(0.5))
+
+
+@pytest.mark.parametrize(
+    ("rate", "engine", "message"),
+    [
+        (lambda t, y, p: 10.0 * ((t >= 2) & (t < 3)), ODE(step=0.25), "too fast.*reaches 2.5"),
+        (lambda t, y, p: 0.5 * (t == 2), Difference(1.0), "never holds"),
+        (lambda t, y, p: 0.5 * jnp.isin(t, jnp.array([1, 2])), Difference(1.0), "never holds"),
+    ],
+)
+def test_a_scenario_that_the_steps_cannot_follow(rate, engine, message):
+    with pytest.warns(tbcal.ModelWarning, match=message):
+        system(rate).model([0, 30], {"A": 100}, engine=engine).run({"x": 1.0})
+
+
+def test_a_whole_year_is_no_instant():
+    run = system(lambda t, y, p: 0.5 * (jnp.floor(t) == 2)).solve(
+        {}, {"A": 100}, [0, 9], engine=Difference(1.0)
+    )
+    assert run["B"][-1] == 50
+
+
+def test_a_year_as_an_index():
+    with pytest.warns(tbcal.ModelWarning, match="element 2010 of an array of 21"):
+        tbcal.Model(lambda p: {"y": (p["x"] * jnp.arange(21))[2010]}).run({"x": 1.0})

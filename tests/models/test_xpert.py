@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from tbcal.models.xpert import care, inputs, model, strata
+from tbcal.models.xpert import care, economics, inputs, model, outcomes, strata
 from tbcal.models.xpert.study import Xpert
 
 import tbcal
@@ -98,7 +98,14 @@ def test_the_core_matches_section_2_1(base, start):
     np.testing.assert_allclose(ours[[0, 1, 2, 3, 4, 6, 5, 7]], x, rtol=1e-10)
 
 
-def test_the_whole_model_matches_numpy_and_conserves_people(base, start):
+@pytest.mark.parametrize("seed", range(3))
+def test_the_whole_model_matches_numpy_and_conserves_people(base, start, seed):
+    # No two parameters are equal and no multiplier is 1, so that a swap shows.
+    rng = np.random.default_rng(seed)
+    base = base | {
+        k: v * rng.uniform(0.8, 1) for k, v in base.items() if isinstance(v, float) and v < 100
+    }
+    base["clinical_other"] = rng.random()
     people, cases, deaths = solve(base, start)
     exact, exact_cases = xpert_numpy.run(base, start)
     np.testing.assert_allclose(as_array(people), exact, rtol=1e-10)
@@ -142,6 +149,31 @@ def test_the_two_algorithms_by_hand(base):
     )
 
 
+def test_the_accounts_by_hand(base):
+    # A thousand smear-positive new patients without HIV, of each strain, in DOTS under Xpert.
+    prices = inputs.TABLES["costs"].query("place == 'Lesotho'").set_index("name")["value"].to_dict()
+    p = base | prices | outcomes.USUAL | {"xpert": 1.0, "attendance_other": 0.0}
+    ill = {tbcal.at("smear_positive", history="new", hiv="negative"): strata.by(strain=[1e3] * 5)}
+    people = model.EPIDEMIC.population(ill)
+    spent = economics.account(2022.0, people.layout.tally(people.arrays), p)
+    attending, present = 1e3 * p["attendance"](2022.0), 1.03**-10
+    found = attending * p["xpert_sensitivity_positive"]
+    false, true = 2 * found * (1 - p["rif_specificity"]), 3 * found * p["rif_sensitivity"]
+    visit = p["cost_diagnostic_visit"]
+    month = p["drug_cost_mdr"] + 22.3 * p["cost_treatment_visit"] + p["cost_smear"]
+    month += 0.43 * p["cost_culture"] + 0.14 * p["cost_xray"]
+    month += 4 * 30.4375 * p["cost_inpatient_day"] / p["months_mdr"]
+    expected = {
+        "xperts": 5 * attending,
+        "diagnosis": 5 * attending * visit + (false + true) * (p["cost_dst"] + visit),
+        "empiric": false * month * 80 / 30.4375,
+        "healthy_years": 5e3 * (1 - p["disability_tb"]),
+    }
+    for name, value in expected.items():
+        assert float(spent[name]) == pytest.approx(float(present * value), rel=1e-9), name
+    assert float(spent["tb_deaths"]) == pytest.approx(5e3 * 0.3)
+
+
 def test_the_logistic_trend_recovers_a_line():
     exact = 1 / (1 + np.exp(-0.3 - 0.08 * np.arange(-10, 12)))
     np.testing.assert_allclose(inputs.logistic_trend(pd.Series(exact, range(1990, 2012))), exact)
@@ -153,6 +185,8 @@ def test_the_study(tmp_path):
     assert min(fit.diagnosis.statistics["ess"] for fit in run.places.values()) >= 400
     table = run.comparison.query("place == 'all' and scenario == 'xpert'").set_index("quantity")
     table = table.loc[["icer", "tb_cases_averted", "tb_deaths_averted"]]
+    cost = run.comparison.query("place == 'all' and quantity == 'added_cost'").iloc[0]
+    assert cost["lower"] < cost["published"] < cost["upper"]
     assert table["mean"].between(table["published_lower"], table["published_upper"]).all()
 
 

@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -143,3 +144,10 @@ def test_nuts_uses_forward_mode_where_only_that_works():
 def test_bad_settings(settings, message):
     with pytest.raises(tbcal.InputError, match=message):
         tbcal.calibrate(cases.gaussian(), **settings)
+
+
+def test_sir_sees_failures_that_are_few_in_the_prior_but_cut_the_posterior():
+    model = tbcal.Model(lambda p: {"y": jnp.where(p["a"] > 1.9, jnp.nan, p["a"])})
+    targets = pd.DataFrame({"output": ["y"], "value": 2.0, "sd": 0.2})
+    fit = tbcal.calibrate(tbcal.Problem(model, {"a": dist.Normal(0, 1)}, targets), "sir", draws=200)
+    assert any("cut short" in finding for finding in fit.warnings)

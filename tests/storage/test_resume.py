@@ -7,6 +7,7 @@ from pathlib import Path
 import cases
 import jax
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import toy_study
 import xarray as xr
@@ -151,3 +152,15 @@ def test_other_settings_data_models_or_code_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(batch, "fit_one", None)  # nothing is fitted twice
     assert tbcal.calibrate_places(towns(), out=tmp_path)["B"].draws.equals(first["B"].draws)
     assert contents(tmp_path) == saved
+
+
+def test_a_fit_that_still_opens_but_was_changed_is_made_again(tmp_path):
+    targets = pd.DataFrame({"output": ["y"], "value": 1.0, "sd": 1.0})
+    problem = tbcal.Problem(
+        tbcal.Model(lambda p: {"y": p["a"]}), {"a": tbcal.normal(0, 4)}, targets
+    )
+    first = tbcal.calibrate(problem, "sir", draws=100, out=tmp_path).draws["a"]
+    path = tmp_path / "fits/fit.nc"
+    path.write_bytes(path.read_bytes().replace(first.to_numpy()[:8].tobytes(), bytes(64)))
+    assert tbcal.load(path).draws["a"][0] == 0
+    assert tbcal.calibrate(problem, "sir", draws=100, out=tmp_path).draws["a"].equals(first)

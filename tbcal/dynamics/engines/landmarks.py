@@ -39,12 +39,15 @@ class Either(NamedTuple):
     falling: Line
 
 
-Landmarks = list[tuple[Any, float]]  # moments, which may be traced, and any period of theirs
+class Landmarks(list[tuple[Any, float]]):
+    """Moments, which may be traced, and any period of theirs."""
+
+    instant = False  # whether the time is tested for being equal to one
 
 
 def landmarks(traced: Any) -> Landmarks:
     """Those of a function whose first argument is the time."""
-    found: Landmarks = []
+    found = Landmarks()
     if has_formulas(traced):
         arguments = [Line(np.float64(1), np.float64(0)), *[None] * (len(traced.in_avals) - 1)]
         _follow(traced.jaxpr, traced.consts, arguments, found)
@@ -129,6 +132,8 @@ def _apply(equation: Any, inputs: list[Any], found: Landmarks) -> Sequence[Any] 
     if name in _COMPARE:
         others = [x for x in inputs if x is not lines[0]]
         found += [_crossing(lines[0], other) for other in others]
+        if name == "eq" and others and not isinstance(slope := lines[0].slope, jax.core.Tracer):
+            found.instant |= bool(np.any(slope != 0))
     elif name in _BEND:
         found += [_crossing(each, 0.0) for each in lines]
         if name == "abs":

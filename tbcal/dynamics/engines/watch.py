@@ -30,6 +30,12 @@ _BLOCK = 1024
 _CLOSELY = 2  # runs whose rates are followed between the steps
 _ROUNDING = 1e-9  # of a flow's largest rate
 _ONE_SIZE = 1000.0
+_FASTEST = 1.5  # a rate times a Runge-Kutta step, which then leaves 22% too many people
+TOO_FAST = "is too fast for the solver's step"
+_INSTANT = (
+    "The flows test the time with `==`, but rates are read just inside each step, so that never "
+    "holds. Give a period, as in `(time >= 2017) & (time < 2018)`, or use an `Event`."
+)
 
 
 class People(Label):
@@ -75,9 +81,13 @@ class Watch(Label):
         known = interior(jumps - offset, times) if isinstance(offset, int | float) else jumps[:0]
         self._steps = engine.steps(times, known)
         own = landmarks(traced)
+        self.doubts += [_INSTANT] * (own.instant and self._steps is not None)
         self._formulas = has_formulas(traced)
         stops = joined(known, own, times[0], times[-1]) if len(times) > 1 else known
         self._jaxpr, self._timed = traced.jaxpr, _depending(traced.jaxpr, traced.jaxpr.invars[0])
+        crowded = {i for v in traced.jaxpr.invars[1:] for i in _depending(traced.jaxpr, v)}
+        moving = enumerate(route for route in self.routes if not route.moments)
+        self._exits = [i for i, route in moving if route.source and i not in crowded]
         values = [*traced.consts, offset, stops]
         self.given = [v for v in values if isinstance(v, jax.core.Tracer)]
         self._values = [jax.typeof(v) if isinstance(v, jax.core.Tracer) else v for v in values]
@@ -109,8 +119,19 @@ class Watch(Label):
         scales = rng.uniform(-3, 9, (*times.shape, 1)) + rng.uniform(
             -4, 0, (*times.shape, self._size)
         )
-        if _negative(*self._at(rows, times, np.exp(scales * np.log(10)))).any():
+        lowest, highest = self._at(rows, times, np.exp(scales * np.log(10)))
+        if _negative(lowest, highest).any():
             yield from self._backwards(with_people(), rng)
+        if self._steps is not None and self._steps.within and self._exits:
+            ends = self._steps.ends
+            lengths = np.diff(ends)[np.searchsorted(ends[1:-1], times)]
+            speeds = np.nan_to_num(highest[..., self._exits] * lengths[..., None]).max(axis=(0, 1))
+            if speeds.max() > _FASTEST:
+                yield (
+                    f"The rate {self._flows[self._exits[speeds.argmax()]]} {TOO_FAST}: their "
+                    f"product "
+                    f"reaches {speeds.max():.2g}, and should be under 1. Shorten `step`."
+                )
         if self._timed:
             for row in given[np.unique(np.linspace(0, len(given) - 1, _CLOSELY).astype(int))]:
                 yield from self._unseen(row)
