@@ -36,7 +36,7 @@ def main() -> None:
     def ours() -> float:
         def cases(p: dict, key: jax.Array) -> jax.Array:
             run = model.EPIDEMIC.solve(
-                p, model.in_1992(p), [2009], start=1992, engine=model.WEEKLY, key=key
+                p, model.in_1992(p), [2009], start=1992, engine=model.STEPS, key=key
             )
             return run.sum()
 

@@ -70,7 +70,8 @@ def _exits(
         for suffix in ("", *(f"_{t}" for t in TREATED)):
             latent, active = (f"latent{suffix}", h), (f"active{suffix}", h)
             slow = (
-                own("relapse") * (p["later_relapse"] if "later" in suffix else 1)
+                own("relapse_incomplete" if "incomplete" in suffix else "relapse")
+                * (p["later_relapse"] if "later" in suffix else 1)
                 if suffix
                 else own("reactivation")
             )
@@ -83,8 +84,10 @@ def _exits(
                 + slow,
             )
             yield active, latent, cure
-            found = sensitivity / own("delay_treated" if suffix else "delay_naive")
             history = suffix.split("_")[1] if suffix else "naive"
+            found = sensitivity / own(
+                "delay_treated" if history == "complete" else f"delay_{history}"
+            )
             done = p[f"completion_{history}_{min(max(int(time), 1995), 2009)}"]
             for course, share in (("completing", done), ("stopping", 1 - done)):
                 yield active, (course, h), found * share * (1 - with_art)
@@ -123,7 +126,7 @@ def _exits(
 def run(
     p: Mapping[str, Any], start: Mapping[str, Any], batch: int, rng: np.random.Generator | None
 ) -> dict[Cell, Any]:
-    """Everyone at the start of 2009, after weekly steps. Without `rng`, the expected numbers."""
+    """Everyone at the start of 2009, by fortnights. Without `rng`, the expected numbers."""
     x = {
         (name, h): np.full(batch, n if rng is None else round(n))
         for name, cells in start.items()
@@ -131,18 +134,18 @@ def run(
         for h, n in enumerate(np.ravel(cells))
     }
     draw = np.multiply if rng is None else rng.binomial
-    for week in range(52 * 17):
+    for step in range(26 * 17):
         ways = defaultdict(list)
-        for source, target, rate in _exits(p, 1992 + week / 52, x):
+        for source, target, rate in _exits(p, 1992 + step / 26, x):
             ways[source].append((target, rate))
-        births = p["birth_rate"] * sum(x.values()) / 52
+        births = p["birth_rate"] * sum(x.values()) / 26
         new = dict(x)
         new["child_susceptible", 0] = x["child_susceptible", 0] + (
             births if rng is None else rng.poisson(births)
         )
         for source, exits in ways.items():
             remaining = sum(rate for _, rate in exits)
-            leaving = draw(x[source], -np.expm1(-remaining / 52))
+            leaving = draw(x[source], -14 * np.expm1(-remaining / 364))
             new[source] = new[source] - leaving
             for number, (target, rate) in enumerate(exits, 1):
                 moved = (

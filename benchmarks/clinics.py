@@ -16,7 +16,7 @@ from .timing import best_seconds, print_table
 def near_the_fit() -> dict[str, float]:
     """The parameter table, with values close to the posterior's."""
     return tbcal.read_priors(Clinics.parameter_table) | {
-        "transmission": 8.7e-6,
+        "transmission": 1.39e-5,
         "reactivation_hiv": 0.064,
     }
 

@@ -24,11 +24,11 @@ def run(p: Mapping[str, float], size: int, rng: np.random.Generator) -> dict[str
             [1 - (1 - slow) ** p["first_year_hiv"], *[slow] * 5],
         ]
     )
+    rates = -np.log(1 - rates)  # from probabilities over a year
     edges = np.hstack([np.zeros((2, 1)), rates[:, :5].cumsum(axis=1)])
-    treatment, cure, positive = map(both, ("treatment", "self_cure", "smear_positive"))
-    leaving = (treatment + cure)[:, None] + np.stack(
-        [both("mortality_negative"), both("mortality_positive")], axis=1
-    )
+    ways = ("treatment", "self_cure", "mortality_negative", "mortality_positive")
+    treatment, cure, *deaths = (-np.log(1 - both(way)) for way in ways)
+    positive, leaving = both("smear_positive"), (treatment + cure)[:, None] + np.stack(deaths, 1)
     high, low = max(p["rr_hiv"], p["rr_tb"]), min(p["rr_hiv"], p["rr_tb"])
     ratios = np.array([[1, p["rr_tb"]], [p["rr_hiv"], high + p["combination"] * (low - 1)]])
 

@@ -13,7 +13,7 @@ TABLE = tbcal.read_priors(MalawiIPT.parameter_table)
 NUMBERS = {name: value for name, value in TABLE.items() if isinstance(value, float)}
 # Like the other contenders, it carries every flow of IPT, with rates of zero at run time.
 NUMBERS |= inputs.PAPER_STAGE_ONE | dict.fromkeys(inputs.IPT_PARAMETERS, 0.0)
-NUMBERS |= {"ipt_adherence": 1.0, "ipt_risk_ratio": 1.0, "time_limited": 0.0}
+NUMBERS |= {"ipt_adherence": 1.0, "ipt_risk_ratio": 1.0, "time_limited": 0.0, "art_scale": 1.0}
 SERIES = inputs.hiv_incidence()
 INITIAL = {
     f"child_{state}": malawi.INITIAL[f"{state}_child"] for state in ("susceptible", "latent")

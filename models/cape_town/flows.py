@@ -90,7 +90,8 @@ def disease(force: Any, p: Params) -> Iterator[Flow]:
         for period in PERIODS:
             latent, active = f"latent_{arm}_{period}", f"active_{arm}_{period}"
             reinfection = by_hiv(p, "susceptibility_treated") * fast
-            relapse = by_hiv(p, "relapse") * (1.0 if period == "first" else p["later_relapse"])
+            relapse = by_hiv(p, "relapse" + "_incomplete" * (arm == "incomplete"))
+            relapse *= 1.0 if period == "first" else p["later_relapse"]
             if arm == "followed":
                 reinfection *= 1 - p["ipt"] * p["ipt_effect_reinfection"]
                 relapse *= 1 - p["ipt"] * p["ipt_effect_relapse"]
@@ -116,13 +117,12 @@ def _start_treatment(
 def treatment(time: Any, p: Params) -> Iterator[Flow]:
     """Passive diagnosis, the end of treatment, and the passing of the first year after it."""
     sensitivity = HIV.by(hiv={"negative": p["sensitivity_negative"]}, default=p["sensitivity_hiv"])
-    naive, again = (sensitivity / by_hiv(p, f"delay_{kind}") for kind in ("naive", "treated"))
+    kinds = ("naive", "incomplete", "treated")
+    naive, *again = (sensitivity / by_hiv(p, f"delay_{kind}") for kind in kinds)
     yield from _start_treatment(time, p, "active", "naive", naive, ("treated_naive_adults",))
-    for arm in ARMS[:2]:
+    for arm, rate in zip(ARMS, again, strict=False):
         for source in after(("active",), (arm,)):
-            yield from _start_treatment(
-                time, p, source, arm, again, ("treated_experienced_adults",)
-            )
+            yield from _start_treatment(time, p, source, arm, rate, ("treated_experienced_adults",))
         yield Flow(
             (f"latent_{arm}_first", f"active_{arm}_first"),
             (f"latent_{arm}_later", f"active_{arm}_later"),
@@ -137,7 +137,7 @@ def treatment(time: Any, p: Params) -> Iterator[Flow]:
     enrolled = p["follow_up"] * p["uptake"]
     yield Flow("completing", "latent_complete_first", completion * (1 - enrolled))
     yield Flow("completing", "latent_followed_first", completion * enrolled, "enrolled")
-    yield from follow_up(time, p, again)
+    yield from follow_up(time, p, again[1])
 
 
 def follow_up(time: Any, p: Params, passive: Any) -> Iterator[Flow]:

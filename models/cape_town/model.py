@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tbcal import ODE, Compartments, Model, Multinomial, Population, Run, Tally, at
+from tbcal import Compartments, Difference, Model, Multinomial, Population, Run, Tally, at
 
 from .economics import PROGRAMME_BEGINS, account
 from .flows import (
@@ -23,7 +23,7 @@ from .flows import (
     flows,
 )
 
-WEEKLY = Multinomial(1 / 52)
+STEPS = Multinomial(1 / 26, lag=1 / 364)  # fortnights, with stays as in the authors' daily steps
 YEARS = range(1992, 2009)
 FUTURE = range(PROGRAMME_BEGINS, 2030)
 _TREATED = ("treated_children", "treated_naive_adults", "treated_experienced_adults")
@@ -100,20 +100,20 @@ def outputs(year: Run, p: Params) -> dict[str, Any]:
 
 def a_year(people: Population, year: Any, p: Params, key: Any) -> tuple[Population, dict]:
     """From the start of one year to the next."""
-    run = EPIDEMIC.solve(p, people, [0, 0.5, 1], engine=WEEKLY, key=key, offset=year)
+    run = EPIDEMIC.solve(p, people, [0, 0.5, 1], engine=STEPS, key=key, offset=year)
     return run.final, outputs(run.at(0.0), p)
 
 
-# The same expected flows as the weekly steps, solved in far longer ones.
-TWIN = EPIDEMIC.model(YEARS, in_1992, outputs, engine=ODE(step=1 / 6, lag=WEEKLY.step), units=UNITS)
+# The expected flows, in the longest steps that the fastest exit allows.
+TWIN = EPIDEMIC.model(YEARS, in_1992, outputs, engine=Difference(1 / 16), units=UNITS)
 MODEL = Model.stepwise(in_1992, a_year, YEARS, twin=TWIN, units=UNITS, batch=32)
 
 
 def _until_2019(p: Params, key: jax.Array) -> dict[str, Any]:
-    """Retrace an accepted trajectory, and let it run on. Each cell is an output of its own."""
+    """An accepted trajectory runs on. Each cell is an output of its own."""
     people = MODEL.state_after(p)
     end = EPIDEMIC.solve(
-        p, people, [PROGRAMME_BEGINS], start=YEARS.stop, engine=WEEKLY, key=key
+        p, people, [PROGRAMME_BEGINS], start=YEARS.stop, engine=STEPS, key=key
     ).final
     return {f"{name}.{i}": n for name in COMPARTMENTS for i, n in enumerate(jnp.ravel(end[name]))}
 
@@ -124,7 +124,7 @@ def _programme(p: Params, key: jax.Array) -> Mapping[str, Any]:
     people = {
         name: jnp.stack([p[f"{name}.{i}"] for i in range(size)]) for name, size in sizes.items()
     }
-    run = EPIDEMIC.solve(p, people, FUTURE, engine=WEEKLY, key=key)
+    run = EPIDEMIC.solve(p, people, FUTURE, engine=STEPS, key=key)
     totals = ("tb_cases", "tb_deaths", "dalys", "cost", "liver_injuries")
     return {name: run.count(name) for name in totals} | {"people": run.sum()}
 

@@ -19,9 +19,10 @@ class CapeTown(Study):
     title = "Follow-up and secondary prevention after TB treatment in Cape Town (Marx 2020)"
     parameter_table = Path(__file__).with_name("parameters.csv")
     target_sets: ClassVar = {"observed": TABLES / "observed.csv"}
-    method = "twin"
+    method = "guided"
     draws = 1000
     options: ClassVar = {
+        "guided": {"ess": 1000},
         "twin": {"ess": 400, "max_filters": 4608},
         "sir": {"feasible": 20_000, "design": "random"},
     }

@@ -17,7 +17,7 @@ UNITS = {
     "tb_incidence_per_100k": "per 100,000 a year",
     "hiv_share_of_tb": "proportion",
     "transmission": "a pair a month",
-    "reactivation_hiv": "per year",
+    "reactivation_hiv": "probability a year",
 }
 
 
@@ -26,11 +26,16 @@ def by_hiv(p: Params, name: str) -> Any:
     return jnp.stack([p[f"{name}_no_hiv"], p[f"{name}_hiv"]])
 
 
+def _as_rates(chances: Any) -> Any:
+    """What the appendix calls rates are probabilities over a year."""
+    return -jnp.log1p(-chances)
+
+
 def progression(p: Params) -> Any:
     """Rates of disease by HIV status and year since infection; the sixth stands for all later."""
     without = [*(p[f"progression_year_{year}"] for year in range(1, 6)), p["reactivation"]]
     first = 1 - (1 - p["reactivation_hiv"]) ** p["first_year_hiv"]
-    return jnp.array([without, [first, *[p["reactivation_hiv"]] * 5]])
+    return _as_rates(jnp.array([without, [first, *[p["reactivation_hiv"]] * 5]]))
 
 
 def exits(p: Params) -> Any:
@@ -41,7 +46,7 @@ def exits(p: Params) -> Any:
     others = (
         jnp.repeat(by_hiv(p, name)[:, None], 2, axis=1) for name in ("treatment", "self_cure")
     )
-    return jnp.stack([*others, deaths])
+    return _as_rates(jnp.stack([*others, deaths]))
 
 
 def clinic_time(p: Params, people: Any, ill: Any) -> Any:

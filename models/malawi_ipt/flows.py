@@ -112,6 +112,7 @@ def hiv(time: Any, people: Tally, p: Params) -> Iterator[Flow]:
 
     trend = jax.nn.sigmoid(p["hiv_detection_intercept"] + p["hiv_detection_slope"] * time)
     art = rate_for_share(p["hiv_detection_ceiling"] * trend, p["mortality"] + p["hiv_mortality"])
+    art *= p["art_uptake"] * p["art_scale"]
     yield Flow(at(*untreated_tb, care="untreated"), at(care="art"), art, "art_starts")
 
 

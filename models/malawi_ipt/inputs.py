@@ -9,12 +9,15 @@ from tbcal import InputError, Tables, TimeSeries, read_series
 TABLES = Tables("tbcal.targets.malawi_ipt")
 COUNTRY = "Malawi"
 
-# Stage one's results in the paper (appendix 3, Table 3).
+# What stage one fits, as the paper has it (appendix 3, Table 3).
 PAPER_STAGE_ONE = {
     "reactivation_hiv": 0.1371,
     "fast_progression_hiv": 0.8443,
     "tb_mortality_hiv": 1.006,
+    "case_detection": 0.3,
+    "art_uptake": 1.0,
 }
+WHO_DETECTION = 0.57  # in 2017, from the Global TB Database of 2025
 IPT_PARAMETERS = (
     *("ipt_offer", "secondary_ipt", "ipt_refusal"),
     *("ipt_adherence", "ipt_cure", "ipt_risk_ratio"),

@@ -21,6 +21,13 @@ UNITS = {
     "tb_notified_hiv": "people a year",
     "hiv_incidence_per_1000": "per 1,000 adults a year",
     "hiv_prevalence_pct": "%",
+    "hiv_prevalence_15_49_pct": "%",
+    "tb_cases": "people a year",
+    "tb_deaths_hiv": "people a year",
+    "untreated_tb_per_100k": "per 100,000 adults",
+    "art_patients": "people of all ages at mid-year",
+    "case_detection": "proportion",
+    "art_scale": "ratio to the national rate",
     "deaths_hiv": "people a year",
     "on_art": "people at mid-year",
     "tb_share_of_hiv_deaths": "proportion",
@@ -43,14 +50,21 @@ def outputs(run: Run, p: Params) -> dict[str, Any]:
     def per_adult(counter: str) -> Any:
         return run.during(counter) / run.during("adult_years")
 
+    prevalence = 100 * run.sum(care=WITH_HIV) / adults
+    on_art = real_adults * middle.sum(care=ON_ART) / middle.sum(*ADULTS)
     return {
+        "tb_cases": real_adults * per_adult("tb_cases"),
+        "tb_deaths_hiv": real_adults * per_adult("tb_deaths_hiv"),
+        "untreated_tb_per_100k": 1e5 * middle.sum("active") / middle.sum(*ADULTS),
         "tb_incidence_per_100k": 1e5 * per_adult("tb_cases"),
         "tb_prevalence_per_100k": 1e5 * run.sum("active", "treated") / adults,
         "tb_notified": real_adults * per_adult("tb_treatments"),
         "tb_notified_hiv": real_adults * per_adult("tb_treatments_hiv"),
         "hiv_incidence_per_1000": 1e3 * per_adult("hiv_infections"),
-        "hiv_prevalence_pct": 100 * run.sum(care=WITH_HIV) / adults,
-        "on_art": real_adults * middle.sum(care=ON_ART) / middle.sum(*ADULTS),
+        "hiv_prevalence_pct": prevalence,
+        "hiv_prevalence_15_49_pct": prevalence * p["hiv_ratio_15_49"],
+        "on_art": on_art,
+        "art_patients": on_art / p["adult_share_of_art"],
         "deaths_hiv": real_adults * per_adult("deaths_hiv"),
         "tb_share_of_hiv_deaths": run.during("tb_deaths_hiv")
         / jnp.maximum(run.during("deaths_hiv"), 1e-12),

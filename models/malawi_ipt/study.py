@@ -10,7 +10,7 @@ from tbcal import Analysis, Fit, InputError, Joint, Problem, Request, Study, cal
 
 from . import inputs
 from .burden import burden
-from .inputs import COUNTRY, IPT_PARAMETERS, PAPER_STAGE_ONE, TABLES
+from .inputs import COUNTRY, IPT_PARAMETERS, PAPER_STAGE_ONE, TABLES, WHO_DETECTION
 from .model import MODEL, POOLED
 from .policy import compare_policies
 from .threshold import endemic
@@ -21,13 +21,17 @@ _DERIVED = (
 )
 _POOLED = (
     "The pooled fit uses the national TB notifications once, and none by district. The separate "
-    "fits use district counts derived from them, and hold three national parameters fixed, so "
+    "fits use district counts derived from them, and hold stage one's parameters fixed, so "
     "their differences in transmission are not evidence. Each place below is its part of the "
     "pooled fit."
 )
+_NO_IPT = (
+    "The scenario `base` gives nobody IPT, now or before, as in the paper. The ministry counted "
+    "255,000 people on it in mid-2018, so gains are over having no programme, not over that one."
+)
 _VARYING = ("transmission", "hiv_scale")
 _NOT_IN_HISTORY = (*IPT_PARAMETERS, "populations", *(f"{name}_spread" for name in _VARYING))
-_SUMS = ("tb_notified", "tb_notified_hiv", "on_art")
+_SUMS = ("tb_notified", "tb_notified_hiv", "on_art", "tb_cases", "tb_deaths_hiv")
 _RATES = ("tb_incidence_per_100k", "tb_prevalence_per_100k", "hiv_incidence_per_1000")
 _MEANS = dict.fromkeys((*_RATES, "hiv_prevalence_pct"), "adults")
 _MEANS["tb_share_of_hiv_deaths"] = "deaths_hiv"
@@ -49,7 +53,13 @@ class MalawiIPT(Study):
             raise InputError("The targets name no district.")
         values = self.values(request)
         pending = {k: v for k, v in PAPER_STAGE_ONE.items() if _is_prior(values[k])}
-        return everywhere.at(*districts).replace(pending)
+        problem = everywhere.at(*districts)
+        if (
+            _is_prior(values["art_scale"])
+            and not problem.targets["output"].isin(("on_art", "art_patients")).any()
+        ):
+            pending["art_scale"] = 1.0
+        return problem.replace(pending)
 
     def joint(self, request: Request) -> Joint:
         """Both stages at once. The national count replaces the notifications derived from it."""
@@ -64,6 +74,18 @@ class MalawiIPT(Study):
         common = {k: v for k, v in values.items() if k not in _NOT_IN_HISTORY} | {
             "programme": False
         }
+        # The threshold below needs a known detection, and only two parameters vary by district.
+        held = {
+            "case_detection": WHO_DETECTION,
+            "art_uptake": common["art_uptake"],
+            "art_scale": 1.0,
+        }
+        held |= (
+            {}
+            if national.any()
+            else {k: PAPER_STAGE_ONE[k] for k in ("case_detection", "art_uptake")}
+        )
+        common |= {name: value for name, value in held.items() if _is_prior(common[name])}
         # Every district has TB. Below the threshold there is none, and a cliff in the likelihood.
         common["transmission"] = endemic(common["transmission"], common)
         varying = {name: values[f"{name}_spread"] for name in _VARYING if _is_prior(values[name])}
@@ -77,11 +99,11 @@ class MalawiIPT(Study):
         )
 
     def prepare(self, problem: Problem, request: Request) -> tuple[Problem, dict[str, Fit]]:
-        """Stage one: if there are national targets, fit them and fix three parameters."""
+        """Stage one: if there are national targets, fit them and fix five parameters."""
         everywhere = self._everywhere(request)
         if COUNTRY not in everywhere.places:
             return problem, {}
-        national = everywhere.at(COUNTRY).replace({"hiv_scale": 1.0})
+        national = everywhere.at(COUNTRY).replace({"art_scale": 1.0})
         fitted = [name for name in PAPER_STAGE_ONE if name in national.priors]
         if not fitted:
             return problem, {}
@@ -96,7 +118,8 @@ class MalawiIPT(Study):
         policy, exhibits = compare_policies(problem, fits, ipt, results, request.seed)
         results |= policy
         published = TABLES["paper_results"]
-        if set(fits) < set(published["place"]) - {"all"}:
+        whole = set(fits) >= set(published["place"]) - {"all"}
+        if not whole:
             published = published[published["place"] != "all"]
         # A figure counts as fitted if a target was taken or derived from the same table.
         targets = problem.targets
@@ -106,11 +129,19 @@ class MalawiIPT(Study):
             role[(published["place"] == "all") & (published["quantity"] == "tb_notified")] = (
                 "fitted"
             )
+        # The date of ART and the offer to former TB patients were read so as to match the paper.
+        role[(role == "predicted") & published["quantity"].str.match("on_art|ipt_person_years")] = (
+            "matched"
+        )
+        national = TABLES["national"] if whole and request.targets != "published" else None
+        if national is not None and request.targets != "observed":
+            national = national.assign(role="")
         derived = targets["source"].str.startswith("Derived").any()
         return Analysis(
             results=results,
             published=published.assign(role=role),
-            notes=[_DERIVED] * int(derived) + [_POOLED] * request.pooled,
+            national=national,
+            notes=[_DERIVED] * int(derived) + [_POOLED] * request.pooled + [_NO_IPT],
             exhibits=exhibits,
         )
 

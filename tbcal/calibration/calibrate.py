@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..diagnostics.finding import listed
+from ..diagnostics.places import FEWEST_PLACES, shared_misses
 from ..dynamics.evaluate import as_arrays
 from ..dynamics.model import new_seeds
-from ..errors import CalibrationError, InputError, require_count
+from ..errors import CalibrationError, InputError, require_count, warn
 from ..fits.fit import Fit
 from ..posterior.problem import Problem
 from ..samplers.particles import filter_rows
@@ -32,7 +33,8 @@ def calibrate(
     """Fit one place. The same seed gives the same fit, on any number of cores or workers.
 
     Args:
-        method: `"sir"`, `"imis"`, `"nuts"` or `"twin"` for a posterior; `"nelder-mead"` or
+        method: `"sir"`, `"imis"`, `"nuts"`, `"twin"` or `"guided"` for a posterior;
+            `"nelder-mead"` or
             `"lbfgs"` for its mode alone. By default, IMIS; `"twin"` for a model that has one, and
             NUTS for a joint problem.
         draws: how many equally weighted draws to return.
@@ -67,6 +69,11 @@ def calibrate_places(
         place, first = next(iter(failures.items()))
         message = f"There is no fit for {listed(list(failures))}. {place}: {reason(first)}"
         raise CalibrationError(message, fits) from first
+    if len(fits) >= FEWEST_PLACES:
+        for sentence in shared_misses(
+            {place: fit.diagnosis.targets for place, fit in fits.items()}
+        ):
+            warn(sentence)
     return fits
 
 

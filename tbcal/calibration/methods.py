@@ -19,7 +19,7 @@ from ..samplers.nuts import nuts
 from ..samplers.optimise import lbfgs, nelder_mead
 from ..samplers.sample import Sample
 from ..samplers.sir import sir
-from ..samplers.twin import twin
+from ..samplers.twin import guided, twin
 from ..storage.checkpoints import Journal
 from .record import record
 
@@ -28,6 +28,7 @@ METHODS: dict[str, Callable[..., Sample]] = {
     "imis": imis,
     "nuts": nuts,
     "twin": twin,
+    "guided": guided,
     "nelder-mead": nelder_mead,
     "lbfgs": lbfgs,
 }
@@ -64,8 +65,8 @@ def checked(
             f"{name} cannot fit a stochastic model. Use the method twin or sir, or fit its "
             "deterministic twin, `problem.twin()`."
         )
-    if name == "twin" and problem.model.twin is None:
-        raise InputError("The method twin needs a stochastic model that has a twin. Use imis.")
+    if name in ("twin", "guided") and problem.model.twin is None:
+        raise InputError(f"The method {name} needs a stochastic model that has a twin. Use imis.")
     return Settings(name, draws, seed, dict(options))
 
 

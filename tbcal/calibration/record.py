@@ -54,7 +54,11 @@ def record(
     posterior = problem._posterior()
     shape = sample.points.shape[:2]
     points = sample.points.reshape(math.prod(shape), -1)
-    found = assess(posterior, points, problem.model.batch)
+    if sample.outputs is None:
+        found = assess(posterior, points, problem.model.batch)
+    else:
+        given = (posterior.space.values_by_row(points), sample.outputs)
+        found = in_batches(Job(_compare, (), posterior), given, 256) | {"outputs": sample.outputs}
     prior = posterior.space.draw(_PRIOR_DRAWS, rng)
     groups = {
         "posterior": _parameters(posterior, points, {"chain": shape[0], "draw": shape[1]}),
@@ -67,6 +71,8 @@ def record(
     for name, own in posterior.space.noise:  # the seeds that retrace each draw's run
         seeds = sample.points[..., posterior.space.size :].reshape(*shape, *own)
         groups["sample_stats"][name] = (("chain", "draw", "step")[: seeds.ndim], seeds)
+    if sample.last_state is not None and sample.last_state.size:
+        groups["sample_stats"]["last_state"] = (("chain", "draw", "cell"), sample.last_state[None])
     if problem._targets:
         groups |= _against_targets(problem, found, shape, rng)
     if sample.weighted is not None:

@@ -106,7 +106,7 @@ def run(
 
         jax.config.update("jax_platforms", "cpu")  # this process never opens a GPU
     from ..compute.computing import computing
-    from ..studies.folder import REPORT
+    from ..studies.folder import REPORT, WARNING
     from ..studies.run import run_study
     from ..studies.study import Request, find_study
 
@@ -141,6 +141,8 @@ def run(
             typer.echo(f"{name}: {sentence}")
     verdicts = ["failed" if isinstance(fit, str) else fit.verdict for fit in done.places.values()]
     counts = ", ".join(f"{verdicts.count(v)} {v}" for v in ("ok", "warning", "failed"))
+    if doubts := sum(note.startswith(WARNING) for note in done.notes):
+        counts += f"; and {doubts} warning{'s' * (doubts > 1)} for the run as a whole"
     typer.echo(f"Places: {counts}. The report is {done.folder / REPORT}")
     if "failed" in verdicts:
         raise typer.Exit(1)

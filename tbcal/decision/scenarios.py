@@ -15,7 +15,7 @@ from ..compute.edits import as_now
 from ..compute.progress import progress
 from ..diagnostics.finding import listed
 from ..dynamics.evaluate import Assembled, as_columns, axis
-from ..dynamics.model import PATH, SEED, Model, new_seeds
+from ..dynamics.model import PATH, SEED, STATE, Model, new_seeds
 from ..dynamics.outputs import selected
 from ..errors import MOST_DRAWS, InputError, require_count, unknown, warn
 from ..fits.fit import Fit
@@ -107,12 +107,25 @@ def run_scenarios(
                 table[SEED] = new_seeds(rng, count)
             here = problem.at(place) if problem.places else problem
             fixed = here.fixed | constants | local
+            if (
+                fit.method == "guided"
+                and model.stochastic
+                and (model is problem.model or f"{STATE}[0]" not in table)
+            ):
+                warn(
+                    "A guided fit's trajectories cannot be retraced, so these scenarios draw new "
+                    "ones "
+                    "from its parameters. To go on from the fitted ones, use `state_after` of a "
+                    "stepwise model, or fit by the method twin."
+                )
             runs = []
             for changes in scenarios.values():
                 runs.append(_run(model, table, fixed, changes, scenarios))
                 bar.advance()
             places.append(_stacked(runs, "scenario", scenarios))
-            inputs[place] = table.loc[:, ~table.columns.str.fullmatch(rf"{SEED}|{PATH}\[\d+\]")]
+            inputs[place] = table.loc[
+                :, ~table.columns.str.fullmatch(rf"{SEED}|({PATH}|{STATE})\[\d+\]")
+            ]
     return ScenarioRuns(_stacked(places, "place", fits), inputs)
 
 
@@ -154,6 +167,7 @@ def _posterior_rows(fit: Fit, count: int, rng: np.random.Generator) -> pd.DataFr
     table = fit.draws
     stats = fit.tree["sample_stats"]
     seeds = {name: stats[name].to_numpy()[0] for name in (SEED, PATH) if name in stats}
+    seeds |= {STATE: stats["last_state"].to_numpy()[0]} if "last_state" in stats else {}
     table = pd.concat([table, pd.DataFrame(as_columns(seeds), table.index)], axis=1)
     return table.iloc[np.resize(rng.permutation(len(table)), count)].reset_index(drop=True)
 

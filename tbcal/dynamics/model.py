@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jax.flatten_util import ravel_pytree
 
 from ..compute.edits import as_now
 from ..errors import InputError, require_count, unknown, warn
@@ -24,6 +25,7 @@ from .outputs import Output, as_dataset, as_table, describe
 # A stochastic model's key travels as one more parameter: a whole number that a float holds exactly.
 SEED = "seed"
 PATH = "path"  # a stepwise model has a seed for its start and one for each step
+STATE = "/state"  # where a guided trajectory ended, which seeds alone do not retrace
 _GRADIENTS = ("auto", "forward", "reverse")
 
 
@@ -161,7 +163,10 @@ class Model:
         if not isinstance(self.simulate, Steps):
             raise InputError("Only a model made by `Model.stepwise` has a state.")
         with as_now(self.simulate):
-            return self.simulate.run(params)[0]
+            if STATE not in params:
+                return self.simulate.run(params)[0]
+            flat, restore = ravel_pytree(self.simulate.start(params, key_from(0)))
+            return restore(jnp.asarray(params[STATE]).astype(flat.dtype))
 
     @property
     def _noise(self) -> dict[str, tuple[int, ...]]:

@@ -116,27 +116,14 @@ def without_totals(rows: list[Row], schema: Schema) -> list[Row]:
     if not any(labels) or all(labels):
         return rows
     for row, column in zip(rows, labels, strict=True):
-        keys = {
-            c: (
-                c,
-                *(row.text(k) for k in ("place", "output", "time") if k != c),
-                *row.others.values(),
-            )
-            for c in ("place", "output")
-        }
-        if not column:
-            for key in (*keys.values(), "all"):
-                sums[key].append(_value(row))
+        for key in (_but(row, "place"), _but(row, "output"), "all") * (not column):
+            sums[key].append(_value(row))
     for row, column in zip(rows, labels, strict=True):
-        key = (
-            column,
-            *(row.text(k) for k in ("place", "output", "time") if k != column),
-            *row.others.values(),
-        )
+        key = _but(row, column)
         bare = not any(row.text(c) for c in ("place", "output", "time") if c != column)
         parts = sums[key] or sums["all"] * bare
         slack = len(parts) / 2 * all(part.is_integer() for part in parts)
-        summed = len(parts) > 1 and math.isclose(
+        summed = len(parts) > (column != "place") and math.isclose(
             sum(parts), _value(row), rel_tol=1e-9, abs_tol=slack
         )
         # A model may well have an output called total, whose row then has its uncertainty.
@@ -153,6 +140,12 @@ def without_totals(rows: list[Row], schema: Schema) -> list[Row]:
             )
         kept.append(row)
     return kept
+
+
+def _but(row: Row, column: str) -> tuple:
+    """What a row shares with those that a total over some column adds it to."""
+    labels = (cell for title, cell in row.others.items() if keyword(title) not in _TOTALS)
+    return column, *(row.text(c) for c in ("place", "output", "time") if c != column), *labels
 
 
 def _value(row: Row) -> float:

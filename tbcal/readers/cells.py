@@ -83,7 +83,9 @@ def with_units(row: Row) -> Row:
         note(f"{row.table}: IHME's metric Percent is a proportion, and was taken as it stands.")
     cells, units = dict(row.cells), dict(row.units)
     for column in _SCALED:
-        if isinstance(cell := cells.get(column), str) and re.match(
+        if parts := re.fullmatch(r"(\d+) ?/ ?(?!10{3,}$)([1-9]\d*)", row.text(column)):
+            cells[column] = int(parts[1]) / int(parts[2])
+        elif isinstance(cell := cells.get(column), str) and re.match(
             r"[\d.,\s]+[^\W\d_]|.*\d ?/ ?1", cell
         ):
             number, suffix = re.match(r"([\d.,\s]+)(.*)", cell).groups()  # type: ignore[union-attr]
@@ -92,7 +94,7 @@ def with_units(row: Row) -> Row:
     if own and units.get("value", own) != own:
         raise row.error("unit", "This unit is not the one that the value's title gives. Keep one.")
     if not (usual := own or units.get("value")):
-        return replace(row, cells=cells, units=units) if units else row
+        return replace(row, cells=cells, units=units)
     for column in (c for c in _SCALED if c in cells and c not in units):
         logs = column == "sd" and "log" in row.text("likelihood").casefold()
         if not (logs or is_missing(cells[column]) or (not own and _is_scaled_already(row, column))):

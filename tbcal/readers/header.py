@@ -11,9 +11,11 @@ from .grid import Grid, Unreadable
 from .numbers import is_missing, is_number
 from .row import Schema, as_text, tidy
 from .source import IGNORE, Table
-from .titles import Title, keyword, level_in, read_title, unit_in
+from .titles import Title, is_note, keyword, level_in, looks_like, read_title, unit_in
 
+GUESSED = 999  # the rank of a title that was not known
 _WITHIN = 50  # rows from the top
+_WITH_INTERVAL = re.compile(r"[-+<>]?[\d., ]+%? ?[(\[] ?[-\d][^%]")
 Line = tuple[int, list[Any]]
 
 
@@ -199,10 +201,38 @@ def _candidates(grid: Grid, top: list[Line], schema: Schema, table: Table) -> It
         yield Header(
             grid,
             number,
-            list(map(title, _columns(rows))),
+            _with_value(list(map(title, _columns(rows))), top[below:], schema),
             above,
             itertools.chain(top[below:], rest),
         )
+
+
+def _with_value(titles: list[Title], lines: list[Line], schema: Schema) -> list[Title]:
+    """Beside times, a table's only other column of numbers is its values, whatever its title."""
+    meanings = {title.meaning for title in titles}
+    if (
+        schema.open
+        or not schema.required
+        or "time" not in meanings
+        or meanings & {"value", "lower", "upper"}
+    ):
+        return titles
+    numeric = [
+        i
+        for i, title in enumerate(titles)
+        if title.text
+        and not (
+            title.meaning
+            or title.renamed
+            or is_note(title.text)
+            or looks_like(unit_in(title.text)[1])
+        )
+        and any(is_number(cells[i]) for _, cells in lines if i < len(cells))
+    ]
+    return [
+        replace(title, meaning="value", rank=GUESSED, time="") if [i] == numeric else title
+        for i, title in enumerate(titles)
+    ]
 
 
 def _continues(
@@ -216,7 +246,7 @@ def _continues(
         for a, b in itertools.zip_longest(rows[-1], cells, fillvalue="")
         if b != "" and a != as_text(b)
     ]
-    if not pairs:
+    if not pairs or any(_WITH_INTERVAL.match(as_text(b)) for _, b in pairs):
         return False
     years = [as_text(b) for a, b in pairs if title([as_text(b)]).time]
     if all(is_title(b) for _, b in pairs) and not years:

@@ -153,6 +153,8 @@ def as_periods(texts: Iterable[str]) -> dict[str, Period]:
         text: found for text, found in every.items() if found and not (plain and "compact" in found)
     }
     shown = {next(iter(found)) for found in every.values() if len(found) == 1}
+    if len(every) > 1 and all("years" in found for found in every.values()):
+        shown.add("years")  # 2009-10 and then 2010-11 are no two months
     chosen = {}
     for text, found in every.items():
         likely = {form: period for form, period in found.items() if form in shown} or found

@@ -92,6 +92,8 @@ def parameter_rows(source: Source) -> dict[str, Row]:
 def numbers(row: Row) -> tuple[float, float, float]:
     """A row's value and limits. A percentage stays one if the parameter's name says that it is."""
     ends = ("lower", "upper") if row.text("lower") + row.text("upper") else ("least", "most")
+    for per in {unit.per for unit in row.units.values()} - {None}:
+        note(f"{row.table}: {row.text('name')} is per {per:,.0f}, and was taken as it stands.")
     kept = row.text("name").endswith(("_pct", "_percent"))
     value, lower, upper = (
         row.value(c) * (100 if kept and c in row.units and row.is_percentage(c) else 1)

@@ -104,6 +104,9 @@ def tidy(cell: Any) -> Any:
     ):
         return cell
     text = " ".join(unicodedata.normalize("NFC", _NOISE.sub("", str(cell))).split())
+    text = re.sub(
+        r"(?<=\d)\xb7(?=\d)(?!10[\^\xb2\xb3\xb9\u2070-\u207f])", ".", text
+    )  # the Lancet's point
     return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_STARTS) else text
 
 

@@ -16,7 +16,7 @@ from . import grid
 from .body import data_lines, heed, without_totals
 from .cells import with_intervals, with_times, with_units
 from .grid import Grid, too_large
-from .header import Header, Line, find_header
+from .header import GUESSED, Header, Line, find_header
 from .notes import note
 from .numbers import decimal_mark, is_missing, without_marks
 from .row import Row, Schema, as_text, fold, tidy
@@ -165,6 +165,17 @@ def _unknown(
     absent, used = [column for column in schema.columns if column not in have], set(taken.values())
     for i, title in enumerate(header.titles):
         if i in used:
+            if title.rank == GUESSED:
+                note(f"{name}: the column {title.text!r} was taken for the values.")
+            if (
+                re.search(r"\b(iqr|range|min|inter-?quartile)", title.aside)
+                and title.meaning == "value"
+            ):
+                raise InputError(
+                    f"{name}: what {title.text!r} has in brackets is no 95% interval. Give its "
+                    f"level, "
+                    "as in `value (50% CI)` for quartiles, or use the columns min and max."
+                )
             if title.aside and title.meaning in schema.numeric and title.meaning != "time":
                 if re.search(r"\b(log|ln|logit)", title.aside):
                     raise InputError(
@@ -245,6 +256,12 @@ def _rows(
     for number, cells in lines:
         extra = {title: _cell(cells, i) for i, title in others.items() if i not in parts}
         extra |= {column: value for column, value in filled.items() if column not in known}
+        if "" not in layouts and sum(cell != "" for cell in cells) == 1:
+            note(
+                f"{source.name}: row {number} says only {''.join(map(as_text, cells))!r}, and was "
+                f"skipped. If it "
+                "is a heading for the rows below, give it a column."
+            )
         for time, layout in layouts.items():
             units, level = described[time]
             found = level | known | {column: _cell(cells, i) for column, i in layout.items()}

@@ -15,7 +15,7 @@ from .cells import widening
 from .notes import note, taking_notes
 from .numbers import is_either_way
 from .row import Row, Schema, fold, require_proportion
-from .source import Source
+from .source import Source, how_to_map
 from .table import read_rows
 from .titles import Unit, keyword
 
@@ -146,10 +146,13 @@ def parse_targets(source: Source, units: Mapping[str, str] | None = None) -> lis
     per = {name.casefold(): _per(unit) for name, unit in (units or {}).items()}
     seen: dict[str, Row] = {}
     in_series: set[tuple] = set()
+    in_unit: dict[str, tuple[object, int]] = {}
     targets = []
     for row in rows:
         output = row.text("output").casefold()
         target = _parse(row, places[fold(row.text("place"))], per.get(output) or _per(output))
+        if not (per.get(output) or _per(output)):
+            _check_unit(row, in_unit)
         _check_values(target)
         _check_uncertainty(target)
         _check_correlation(target, in_series)
@@ -165,6 +168,19 @@ def parse_targets(source: Source, units: Mapping[str, str] | None = None) -> lis
         blank = next(target for target in targets if not target.place)
         raise blank.row.error("place", "The place is empty, though other rows have one. Fill it.")
     return targets
+
+
+def _check_unit(row: Row, seen: dict[str, tuple[object, int]]) -> None:
+    """Refuse two units for one output, where nothing says which to convert them to."""
+    word = keyword(row.text("unit"))
+    if unit := row.units.get("value", Unit()).per or word * (word in ("rate", "number")):
+        first, number = seen.setdefault(row.text("output"), (unit, row.number))
+        if first != unit:
+            raise row.error(
+                "unit",
+                f"This output has another unit in row {number}. Keep one, or give the output a "
+                f"unit in the model.",
+            )
 
 
 def _per(unit: str) -> float | None:
@@ -190,11 +206,16 @@ def _parse(row: Row, place: str, per: float | None) -> Target:
         whole = column == "value" or likelihood == "binomial"
         if (
             whole
-            and row.separator != ","
             and is_either_way(cell := row.text(column))
             and isinstance(row.cells[column], str)
             and row.value(column) % 1
         ):
+            if row.separator == ",":
+                note(
+                    f"{row.table}: a point in a count was taken for a decimal point, not for "
+                    f"thousands."
+                )
+                continue
             raise row.error(
                 column,
                 f"{cell!r} is ambiguous: as a count, its mark may be a thousands separator. "
@@ -259,6 +280,11 @@ def _check_values(target: Target) -> None:
     for column in ("time", "value", "sd", "n", *(() if kind == "range" else ("lower", "upper"))):
         if getattr(target, column) in (math.inf, -math.inf):
             raise row.error(column, "The number is infinite.")
+    if kind != "range" and "value" not in row.cells and row.others:
+        raise row.error(
+            "value",
+            f"No column is known to hold the values. {how_to_map(list(row.others)[-1], 'value')}",
+        )
     if kind != "range" and math.isnan(value):
         raise row.error("value", "The value is missing. Give one, or delete the row.")
     if kind in ("binomial", "beta"):

@@ -74,7 +74,7 @@ _NOTE = re.compile(
     r"observac\w+|unnamed\d*|index|row|id"
 )
 _LOOKS = {
-    "lower": "lo|low|lower|min|minimum|inf|lb|lcl|ll|q0?[0-4]\\d*|p0?[1-4]\\d?",
+    "lower": "lo|low|lower|min|minimum|inf|lb|lcl|ll|q0[0-4]?\\d+|q[1-4]\\d+|p0?[1-4]\\d?",
     "upper": "hi|high|upper|max|maximum|sup|ub|ucl|ul|q[6-9]\\d*|p[6-9]\\d",
     "sd": "sd|se|sem|std|err|error|var|variance|cv|rse|iqr|moe|margin|spread|precision|uncertainty|"
     "dispersion|ci|cri|ui|bounds?|limits?|interval|quantile|percentile|sdlog|meanlog|weight|shape|tolerance",
@@ -91,7 +91,9 @@ _PER = re.compile(
     r"million| mil\b)?"
 )
 _TIMES = {
-    1e3: r"thousands?|milliers|miles|milhares|'?\b000s?|x ?1[,. ]?000|1[,. ]?000s",
+    1e3: r"thousands?|milliers|miles|milhares|mil|'?\b000s?|x ?1[,. ]?000|1[,. ]?000s",
+    1e5: r"lakhs?",
+    1e7: r"crores?",
     1e6: r"millions?|millones|milhoes",
     1e9: r"billions?",
 }
@@ -184,6 +186,8 @@ def spellings(columns: Mapping[str, Sequence[str]]) -> dict[str, tuple[str, int]
 
 def read_title(text: str, known: Mapping[str, tuple[str, int]], wide: bool = True) -> Title:
     """What a title says, given the `spellings` of a kind of table."""
+    if text.isdigit() and len(text) < 4:
+        return Title(text)  # 25 is not the quantile 2.5
     if keyword(text) in known and not re.search(
         r"[%(\[]", text.rstrip("%") if text[:1].isdigit() else text
     ):

@@ -19,6 +19,7 @@ from ..dynamics.model import Model, new_seeds
 from ..errors import InputError
 from ..posterior.posterior import Posterior
 from ..storage.checkpoints import Arrays, Journal
+from .guidance import guided_row
 from .particles import filter_rows
 
 # Forward mode costs one pass a parameter, and reverse mode about as much as this many.
@@ -122,17 +123,24 @@ class Density:
         particles: int,
         rng: np.random.Generator,
         advance: Callable[[int], None],
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A particle filter's log likelihood at each point, and the seeds of one trajectory."""
+        guided_to: np.ndarray | None = None,
+    ) -> Arrays:
+        """An estimate of the log `likelihood` at each point, and the `paths` of one trajectory.
+
+        It is a particle filter's, unless the trajectories are `guided_to` some rows of the targets.
+        """
         free, seeds = self.pure.space.values_by_row(points), new_seeds(rng, len(points))
 
         def compute() -> Arrays:
+            if guided_to is not None:
+                job = Job(guided_row, (particles,), (self.pure, guided_to))
+                return run_chunks(job, (free, seeds), max(self._batch // particles, 1), advance)
             found = filter_rows(self.pure, free, seeds, particles, self._batch, advance)
             return dict(zip(("likelihood", "paths", "failures"), found, strict=True))
 
         found = self.recall((points, seeds), compute)
         self.count(len(points) * particles, int(found["failures"].sum()))
-        return found["likelihood"], found["paths"]
+        return found
 
     def value_and_gradient(
         self, point: np.ndarray, jacobian: bool = True

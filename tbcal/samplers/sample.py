@@ -21,3 +21,5 @@ class Sample:
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # (chain, draw)
     weighted: tuple[np.ndarray, np.ndarray] | None = None  # points and normalised log weights
     stopped: str = ""  # a sentence, if a limit ended the run before its stopping rule did
+    outputs: dict[str, np.ndarray] | None = None  # by draw, if running them again would differ
+    last_state: np.ndarray | None = None  # of each such run, flattened

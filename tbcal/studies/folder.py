@@ -20,6 +20,7 @@ from .results import KEY_COLUMNS, diagnostics_table
 
 MANIFEST = "run.json"
 REPORT = "report.html"
+WARNING = "Warning: "  # begins a note that is one
 FORMAT_VERSION = 1
 
 

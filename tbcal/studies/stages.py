@@ -6,17 +6,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ..calibration.batch import fit_places, reason, saved_fit
 from ..calibration.joint import JOINT, Joint
 from ..calibration.methods import Settings, checked
 from ..compute.progress import progress
+from ..diagnostics.places import missed_totals, shared_misses
 from ..errors import CalibrationError, gathered_warnings
 from ..fits.fit import Fit
 from ..posterior.problem import Problem
 from ..report.exhibit import Exhibit, flat, is_table
 from ..storage.files import PathLike, write_text
 from ..storage.resume import Ledger, set_aside
-from .folder import MANIFEST, REPORT, Damaged, Saved, edited, read_folder
+from .folder import MANIFEST, REPORT, WARNING, Damaged, Saved, edited, read_folder
 from .results import comparison_table, results_table
 from .study import Analysis, Request, Study
 
@@ -92,6 +95,10 @@ def conclude(plan: Plan, work: Work) -> Saved:
             plan.study.analyse(work.problem, fits, plan.request) if fits else Analysis(results={})
         )
     results = results_table(found.results)
+    national = comparison_table(results, found.national)
+    tables = {place: fit.diagnosis.targets for place, fit in fits.items()}
+    doubts = [*shared_misses(tables), *missed_totals(national), *_new(cautions, fits)]
+    compared = [table for table in (found.national, found.published) if table is not None]
     run = Saved(
         folder,
         title=plan.study.title,
@@ -102,9 +109,9 @@ def conclude(plan: Plan, work: Work) -> Saved:
             p: each if isinstance(each, Fit) else reason(each) for p, each in work.places.items()
         },
         results=results,
-        comparison=comparison_table(results, found.published),
+        comparison=comparison_table(results, pd.concat(compared) if compared else None),
         notes=[
-            *(f"Warning: {text}" for text in _new(cautions, fits)),
+            *(WARNING + text for text in doubts),
             *plan.notes,
             *work.notes,
             *found.notes,

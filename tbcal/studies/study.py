@@ -67,12 +67,15 @@ class Analysis:
         published: figures to compare with. Its columns are place, scenario, quantity, published,
             published_lower, published_upper, source and role: `fitted`, `predicted`, or `matched`
             if it guided a choice.
+        national: outside figures for the place `all`, in the same form. The run warns of any whose
+            interval does not hold our mean.
         notes: sentences for the top of the report.
         exhibits: further tables and figures.
     """
 
     results: Mapping[Key, Any]
     published: pd.DataFrame | None = None
+    national: pd.DataFrame | None = None
     notes: Sequence[str] = ()
     exhibits: Sequence[Exhibit] = ()
 

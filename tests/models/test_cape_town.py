@@ -16,7 +16,7 @@ def until_2009(p, engine):
 
 def test_the_twin_matches_a_separate_numpy_model():
     p = plausible()
-    ours = jax.jit(lambda p: until_2009(p, model.WEEKLY.twin()))(p)
+    ours = jax.jit(lambda p: until_2009(p, model.STEPS.twin()))(p)
     exact = cape_town_numpy.run(p, jax.device_get(dict(model.in_1992(p).arrays)), 1, None)
     found = [np.ravel(ours.arrays[name])[hiv] for name, hiv in exact]
     np.testing.assert_allclose(found, np.ravel(list(exact.values())), rtol=1e-9)
@@ -29,9 +29,9 @@ def test_strategies_in_the_twin():
     @jax.jit
     def end(changes):
         q = p | changes
-        run = model.EPIDEMIC.solve(
-            q, model.in_1992(q), [2019, 2029], engine=model.WEEKLY.twin()
-        ).at(2029)
+        run = model.EPIDEMIC.solve(q, model.in_1992(q), [2019, 2029], engine=model.STEPS.twin()).at(
+            2029
+        )
         counts = {
             name: run.count(name)
             for name in ("tb_cases", "dalys", "cost", "liver_injuries", "enrolled")

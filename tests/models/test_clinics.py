@@ -68,12 +68,16 @@ def test_the_published_shares_are_predicted():
     problem = Clinics().problem(tbcal.Request(targets="observed")).at("best")
     fit = tbcal.calibrate(problem, draws=400, **Clinics.options["imis"])
     assert fit.warnings == []
-    shares = tbcal.decision.run_scenarios(problem, fit, analysis.QUOTED, draws=100).table(
+    shares = tbcal.decision.run_scenarios(problem, fit, analysis.QUOTED, draws=200).table(
         "clinic_share_pct"
     )
-    assert list(shares.mean()) == pytest.approx([5.3, 10.7], abs=1)
+    assert list(shares.mean()) == pytest.approx([5.3, 10.7], abs=0.3)
     ours = analysis.table_s3(problem, fit, 0)
     published = analysis.TABLES["paper_results"].query("quantity == 'clinic_share_pct'")[2:]
     assert len(published) == 16
-    for row in published.itertuples():
-        assert ours["all", row.scenario, row.quantity].mean() == pytest.approx(row.published, abs=1)
+    # Each change's effect, which is up to 0.6, to within the rounding of two published figures.
+    found = [ours["all", row.scenario, row.quantity].mean() for row in published.itertuples()]
+    effects = np.reshape(found, (8, 2)) - shares.mean().to_numpy()
+    np.testing.assert_allclose(
+        effects, np.reshape(published["published"], (8, 2)) - [5.3, 10.7], atol=0.2
+    )

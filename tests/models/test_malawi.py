@@ -140,7 +140,7 @@ def test_columns_that_were_not_fitted_come_out_near_the_papers(tmp_path):
     for quantity, tolerance in {"on_art": 0.07, "tb_prevalence_per_100k": 0.12}.items():
         rows = table[table["quantity"] == quantity]
         assert len(rows) == 28
-        assert set(rows["role"]) == {"predicted"}
+        assert set(rows["role"]) == {"matched" if quantity == "on_art" else "predicted"}
         np.testing.assert_allclose(rows["ratio"], 1, atol=tolerance)
     ipt = table[(table["quantity"] == "ipt_person_years_2018_2020") & (table["place"] != "all")]
     assert len(ipt) == 54
@@ -153,10 +153,23 @@ def test_columns_that_were_not_fitted_come_out_near_the_papers(tmp_path):
         .all()
     )
     results = pd.read_csv(tmp_path / "results.csv").set_index("quantity")["mean"]
-    assert results["tb_cases_averted_beyond_ranking"] > 0
+    assert results["districts_if_drawn_by_district"] in (14, 15)  # the paper has 14
+    assert results["tb_cases_averted_beyond_ranking"] == pytest.approx(270, rel=0.5)
     diagnostics = pd.read_csv(tmp_path / "diagnostics.csv")
     assert len(diagnostics) == len(list((tmp_path / "fits").iterdir())) == 27
     assert diagnostics["ess"].min() >= 400
+
+
+@pytest.mark.slow
+def test_the_default_agrees_with_national_figures_and_the_papers_detection_does_not(tmp_path):
+    run = tbcal.run_study(MalawiIPT(), tbcal.Request(), tmp_path / "a")
+    rows = run.comparison.set_index("quantity").loc[
+        ["art_patients_2018", "tb_cases", "tb_deaths_hiv"]
+    ]
+    assert rows["mean"].between(rows["published_lower"], rows["published_upper"]).all()
+    values = {"case_detection": 0.3, "art_uptake": 1.0, "art_scale": 1.0}
+    run = tbcal.run_study(MalawiIPT(), tbcal.Request(values=values, draws=500), tmp_path / "b")
+    assert any(note.startswith("Warning: Over all places, tb_deaths_hiv") for note in run.notes)
 
 
 def test_the_observed_targets_match_their_sources(shared):
@@ -164,7 +177,7 @@ def test_the_observed_targets_match_their_sources(shared):
     values = targets.pivot(index="place", columns="output", values="value")
     survey = pd.read_csv(shared / "data/malawi/district_hiv_prevalence_dhs2015.csv", index_col=0)
     np.testing.assert_allclose(
-        values["hiv_prevalence_pct"], 100 * survey["prevalence"][values.index]
+        values["hiv_prevalence_15_49_pct"], 100 * survey["prevalence"][values.index]
     )
     assert values["tb_notified"].sum() == pytest.approx(16_853, abs=14)
     assert targets.query("output == 'tb_notified'")["source"].str.startswith("Derived").all()

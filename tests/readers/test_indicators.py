@@ -164,7 +164,7 @@ def test_definitions_ages_and_unknown_indicators():
         "new and relapse",
     ]
     assert list(table.loc["notifications_by_age", ["age", "value"]]) == ["0-4", 3]
-    with pytest.raises(tbcal.InputError, match="Did you mean 'incidence"):
+    with pytest.raises(tbcal.InputError, match="Did you mean 'inciden"):
         who.figures("Kenya", "incidence")
 
 

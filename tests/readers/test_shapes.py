@@ -102,6 +102,15 @@ def number(value, kind="float", more=""):
         (HEAD + "a,2015/16,1,1\na,2015-Q3,1,1", {"time": [2016, 2015.625]}),
         (HEAD + "a,201511,1,1\na,201601,1,1", {"time": [2015 + 10.5 / 12, 2016 + 0.5 / 12]}),
         (HEAD + "a,2015-07-02,1,1\na,mars 2016,1,1", {"time": [2015.5, 2016 + 2.5 / 12]}),
+        ("output,2018,2019\na,150 (92-222),140 (86-208)", {"lower": [92, 86]}),
+        ("output,year,Cases,likelihood\na,2019,25,poisson", {"value": [25]}),
+        ("output,value,likelihood,n\na,1/120,binomial,120", {"value": [1 / 120]}),
+        ("output,value,unit\na,2\xb75 (2\xb71-3),lakh", {"value": [25e4], "lower": [21e4]}),
+        (HEAD + "a,2009-10,1,1\na,2010-11,1,1", {"time": [2010, 2011]}),
+        (
+            "place,output,sd,2018,2019,Total\nA,a,1,1,2,3\nB,a,1,,4,4\nTotal,a,1,1,6,7",
+            {"value": [1, 2, 4]},
+        ),
         (HEAD + "Inc,2015,1,1\ninc,2015,1,1", {"output": ["Inc", "inc"]}),
     ],
 )
@@ -120,6 +129,8 @@ def test_targets(file, text, expected):
         ("Figures in thousands\n" + HEAD + "a,2015,1,1", "no unit"),
         ("output,value,lower,upper\na,5,4,6\nNote: 90% CI", "no level"),
         (HEAD + "a,2015,120 (95-150),3", "conflicts"),
+        ("output,Median (IQR)\na,30 (14-60)", "no 95% interval"),
+        ("output,value,sd,unit\na,2,1,per 1000\na,240,9,per 100000", "another unit in row 2"),
         (HEAD + "a,2015,<5,3", "range"),
         (HEAD + "a,01/02/2015,1,1", "day first or month first"),
         ("output\tvalue\tlikelihood\na\t22.536\tpoisson", "ambiguous"),
@@ -172,6 +183,11 @@ def test_one_country_of_a_publishers_wide_table(file):
     assert (list(series.times), list(series.values)) == ([2000, 2001], [3, 4])
     with pytest.raises(InputError, match=r"one place.*--where"):
         tbcal.read_series(path)
+
+
+def test_a_series_whose_values_have_a_title_of_their_own(file):
+    series = tbcal.read_series(file("Year,ART coverage (%)\n2010,25\n2012,45"))
+    assert (list(series.times), list(series.values)) == ([2010, 2012], [0.25, 0.45])
 
 
 def test_workbooks(tmp_path):

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from ..failure import because
 from ..speed.cells import Cells
 from .binomial import binomial_from
 from .engine import Engine, Steps, even_grid, finish, march, on_steps, require_step
+from .steering import Steering, current, in_blocks
 
 # A binomial with this many trials is a Poisson, to the last bit that a float holds.
 _COUNTLESS = 2.0**52
@@ -29,13 +30,19 @@ class Multinomial(Engine):
 
     Leavers divide at random among the competing exits, in proportion to their rates, and entrants
     are Poisson. With `expected`, every draw is replaced by its mean, as in the twin.
+
+    With `lag`, stays are as long as they would be in steps of that shorter length, or in
+    continuous time if it is 0. A run then fails if the chance of leaving would be over 1.
     """
 
     step: float
     expected: bool = False
+    lag: float | None = None
 
     def __post_init__(self) -> None:
         require_step(self.step)
+        if self.lag is not None and not 0 <= self.lag <= self.step:
+            raise InputError(f"`lag` must be between 0 and the step, not {self.lag}.")
 
     def twin(self) -> "Multinomial | None":
         """The same steps, with every draw replaced by its mean."""
@@ -58,25 +65,40 @@ class Multinomial(Engine):
             raise InputError("A multinomial run needs a `key` from jax.random.")
         cells = Cells(dynamics)
         moments, rows = even_grid(times, self.step)
-        advance = self._mover(cells, self.step, dynamics.key)
+        steering = None if self.expected or not (cells.exits and rows[-1]) else current.get()
+        carried = given = None
+        if steering:
+            steering.admit(dynamics.key)
+            carried, given = steering.begin(in_blocks(rows, len(cells.exits)), len(cells.exits))
+        expected = steering.expected if steering else self.expected
+        advance = self._mover(cells, self.step, None if expected else dynamics.key, steering)
         if events.size:
-            key = None if self.expected else jax.random.split(dynamics.key)[1]
-            jump = self._mover(Cells(replace(dynamics, jumping=True)), None, key)
+            key = None if expected else jax.random.split(dynamics.key)[1]
+            jump = self._mover(Cells(replace(dynamics, jumping=True)), None, key, None)
 
         def step(carry: Any, inputs: Any) -> Any:
-            number, time, event = inputs
+            *now, event = inputs
             if events.size:
-                carry = jax.lax.cond(event, jump, lambda carry, *_: carry, carry, number, time)
-            return advance(carry, number, time)
+                carry = jax.lax.cond(event, jump, lambda carry, *_: carry, carry, *now)
+            return advance(carry, *now)
 
+        if steering and expected:  # one step's workings then serve every target's gradient
+            step = jax.checkpoint(step, prevent_cse=False)
         start = cells.state(initial.arrays)
-        carry = ([start if self.expected else jnp.round(start)], cells.zero_counters)
-        inputs = (np.arange(len(moments) - 1), moments[:-1], on_steps(events, moments[:-1]))
-        saved = march(step, carry, inputs, rows)
-        trouble = jnp.where(jnp.isnan(saved[0][0][-1]).any(), because(_NO_CHANCE), 0.0)
+        carry = ([start if expected else jnp.round(start)], cells.zero_counters, carried)
+        inputs = (np.arange(len(moments) - 1), moments[:-1], given, on_steps(events, moments[:-1]))
+        *saved, carried = march(step, carry, inputs, rows)
+        if steering:
+            steering.end(jax.tree.map(lambda each: each[-1], carried))
+        why = _NO_CHANCE + " With `lag`, a total rate times `step` must be under 1." * (
+            self.lag is not None
+        )
+        trouble = jnp.where(jnp.isnan(saved[0][0][-1]).any(), because(why), 0.0)
         return finish(cells, initial, times, saved, "A rate is negative.", trouble)
 
-    def _mover(self, cells: Cells, step: float | None, key: Any) -> Callable[..., Any]:
+    def _mover(
+        self, cells: Cells, step: float | None, key: Any, steering: Steering | None
+    ) -> Callable[..., Any]:
         """One step of the flows; or with no `step`, the events, whose rates are chances."""
         if not cells.exits:
             return lambda carry, *_: carry
@@ -87,23 +109,63 @@ class Multinomial(Engine):
             [outside if (t := cells.exits[i].target) is None else t for i in tree.order]
         )
 
-        def move(carry: Any, number: Any, time: Any) -> Any:
-            (state,), counters = carry
-            totals = tree.totals(length * cells.rates(time, state, tree.order))
+        def move(carry: Any, number: Any, time: Any, given: Any) -> Any:
+            (state,), counters, carried = carry
+            rates = length * cells.rates(time, state, tree.order)
             trials = jnp.append(state, _COUNTLESS)[sources]
-            hazards = jnp.where(sources == outside, totals[0] / _COUNTLESS, totals[0])
-            chances = jnp.minimum(hazards, 1) if step is None else -jnp.expm1(-hazards)
-            draw = (
-                jnp.multiply
-                if self.expected
-                else _drawing(jax.random.fold_in(key, number), len(targets))
-            )
-            left, moved = tree.divide(trials, chances, totals, draw)
+            own = None if key is None else jax.random.fold_in(key, number)
+            if steering:
+                rates = jnp.where(sources[tree.owners] == outside, rates / _COUNTLESS, rates)
+                hazards = tree.by_source(rates)
+                safe = jnp.where(hazards == 0, 1e-30, hazards)
+                chances = rates * (self._chances(safe) / safe)[tree.owners]
+                carried, moved = steering.move(carried, given, Step(tree, trials, chances, own))
+                left = tree.by_source(moved)
+            else:
+                totals = tree.totals(rates)
+                hazards = jnp.where(sources == outside, totals[0] / _COUNTLESS, totals[0])
+                chances = jnp.minimum(hazards, 1) if step is None else self._chances(hazards)
+                draw = jnp.multiply if key is None else _drawing(own, len(targets))
+                left, moved = tree.divide(trials, chances, totals, draw)
             grown = cells.counters(time, state, tree.order, moved / length)
             state = state.at[sources].add(-left, mode="drop").at[targets].add(moved, mode="drop")
-            return [state], {name: counters[name] + length * grown[name] for name in counters}
+            return (
+                [state],
+                {name: counters[name] + length * grown[name] for name in counters},
+                carried,
+            )
 
         return move
+
+    def _chances(self, hazards: Any) -> Any:
+        """Of leaving in one step."""
+        if self.lag is None:
+            return -jnp.expm1(-hazards)
+        share = self.lag / self.step
+        chances = -jnp.expm1(-hazards * share) / share if share else hazards
+        return jnp.where(chances > 1, jnp.nan, chances)
+
+
+class Step(NamedTuple):
+    """One step before it is drawn: the people at each source, and each exit's chance."""
+
+    tree: "_Tree"
+    trials: Any
+    chances: Any
+    key: Any
+
+    @property
+    def means(self) -> Any:
+        """The people who are expected to take each exit."""
+        return self.trials[self.tree.owners] * self.chances
+
+    def tilted(self, tilts: Any) -> tuple[Any, Any]:
+        """A draw with each chance times exp(tilt), and its log probability untilted over tilted."""
+        tree, raised = self.tree, self.chances * jnp.expm1(tilts)
+        totals, excess = tree.totals(self.chances + raised), tree.by_source(raised)
+        leaving = jnp.minimum(totals[0] / (1 + excess), 1)
+        moved = tree.divide(self.trials, leaving, totals, _drawing(self.key, len(tilts)))[1]
+        return moved, self.trials @ jnp.log1p(excess) - moved @ tilts
 
 
 def _drawing(key: jax.Array, count: int) -> Callable[[Any, Any], Any]:
@@ -139,6 +201,11 @@ class _Tree:
             several = [group for group in groups if len(group) > 1]
             groups = [g[: len(g) // 2] for g in several] + [g[len(g) // 2 :] for g in several]
         self.order = np.array(order)  # of the exits, in every vector here
+        self.owners = np.array([self.sources.index(sources[i]) for i in order])
+
+    def by_source(self, values: jax.Array) -> jax.Array:
+        """Something of each exit, added up for each source."""
+        return jnp.zeros(len(self.sources)).at[self.owners].add(values)
 
     def totals(self, rates: jax.Array) -> list[jax.Array]:
         """The total rate of every group, for each level from the top."""
