@@ -93,7 +93,7 @@ def results(futures: Futures, repeat: Futures) -> Results:
     }
     found: Results = {
         ("all", "base", q): futures.totals(q)["base"]
-        for q in ("tb_cases", "tb_deaths", "dalys", "cost")
+        for q in ("tb_cases", "tb_deaths", "adult_excess_tb_deaths", "dalys", "cost")
     }
     for name in STRATEGIES:
         found |= {("all", name, quantity): table[name] for quantity, table in tables.items()}

@@ -4,7 +4,7 @@ from typing import Any
 
 from tbcal import Tally, decision
 
-from .flows import HIV, WITH_HIV, Params, after
+from .flows import HIV, ON_TREATMENT, WITH_HIV, Params, after, by_hiv
 
 PROGRAMME_BEGINS = 2019
 
@@ -42,4 +42,11 @@ def account(time: Any, people: Tally, moved: Tally, p: Params) -> dict[str, Any]
     present = decision.discount(
         time // 1 + 1 - PROGRAMME_BEGINS, p["discount_rate"]
     )  # at year ends
-    return {"dalys": present * dalys, "cost": present * cost, "liver_injuries": injuries}
+    excess = by_hiv(p, "tb_mortality")  # the authors count only these deaths
+    return {
+        "dalys": present * dalys,
+        "cost": present * cost,
+        "liver_injuries": injuries,
+        "adult_excess_tb_deaths": people.sum("active", *after(("active",)), weights=excess)
+        + p["treatment_mortality"] * people.sum(*ON_TREATMENT),
+    }

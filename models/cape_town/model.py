@@ -125,7 +125,7 @@ def _programme(p: Params, key: jax.Array) -> Mapping[str, Any]:
         name: jnp.stack([p[f"{name}.{i}"] for i in range(size)]) for name, size in sizes.items()
     }
     run = EPIDEMIC.solve(p, people, FUTURE, engine=STEPS, key=key)
-    totals = ("tb_cases", "tb_deaths", "dalys", "cost", "liver_injuries")
+    totals = ("tb_cases", "tb_deaths", "adult_excess_tb_deaths", "dalys", "cost", "liver_injuries")
     return {name: run.count(name) for name in totals} | {"people": run.sum()}
 
 

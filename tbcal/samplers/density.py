@@ -134,7 +134,7 @@ class Density:
         def compute() -> Arrays:
             if guided_to is not None:
                 job = Job(guided_row, (particles,), (self.pure, guided_to))
-                return run_chunks(job, (free, seeds), max(self._batch // particles, 1), advance)
+                return run_chunks(job, (free, seeds), max(2 * self._batch // particles, 1), advance)
             found = filter_rows(self.pure, free, seeds, particles, self._batch, advance)
             return dict(zip(("likelihood", "paths", "failures"), found, strict=True))
 

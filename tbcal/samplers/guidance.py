@@ -36,14 +36,14 @@ class _Expected(Steering):
     def begin(self, blocks: np.ndarray, exits: int) -> tuple[Any, Any]:
         empty = jnp.zeros((blocks[-1] + 1, exits))
         nudges = empty if self._nudges is None else self._nudges[len(self.found)]
-        return empty, (blocks, (nudges / np.bincount(blocks)[:, None])[blocks])
+        return (empty, nudges / np.bincount(blocks)[:, None]), blocks
 
     def move(self, carried: Any, given: Any, step: Any) -> tuple[Any, Any]:
         variances = jax.lax.stop_gradient(step.means * (1 - step.chances))
-        return carried.at[given[0]].add(variances), step.means + given[1]
+        return (carried[0].at[given].add(variances), carried[1]), step.means + carried[1][given]
 
     def end(self, carried: Any) -> None:
-        self.found.append(carried)
+        self.found.append(carried[0])
 
 
 class _Tilted(Steering):

@@ -2,12 +2,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from tbcal.models.cape_town import analysis, flows, model, screening
 from tbcal.models.cape_town.study import TABLES, CapeTown
 
 import tbcal
 from benchmarks import cape_town_numpy
 from benchmarks.cape_town import plausible
+from tbcal.samplers.density import Density
 
 
 def until_2009(p, engine):
@@ -69,6 +71,26 @@ def test_table_s19():
 @pytest.mark.slow
 def test_the_study(tmp_path):
     run = tbcal.run_study(CapeTown(), tbcal.Request(), tmp_path)
-    assert run.places["Cape Town"].diagnosis.statistics["ess"] >= 100
+    assert run.places["Cape Town"].diagnosis.statistics["ess"] >= 1000
     dalys = run.comparison[run.comparison["quantity"].str.startswith("dalys_averted")]
-    assert dalys["mean"].between(dalys["published_lower"], dalys["published_upper"]).all()
+    assert len(dalys) == 2
+    assert dalys["published"].between(dalys["lower"], dalys["upper"]).all()
+    assert (dalys["lower"] > 0).all()
+    np.testing.assert_allclose(dalys["ratio"], 1, atol=0.4)
+
+
+@pytest.mark.slow
+def test_guided_trajectories_agree_with_the_filter():
+    problem = CapeTown().problem(tbcal.Request(targets="observed"))
+    best = tbcal.calibrate(problem.twin(), "lbfgs", starts=1).draws
+    density = Density(problem._posterior(), 32)
+    point = density.pure.space.points(
+        {name: values.to_numpy() for name, values in best.items()}, 1
+    )[0]
+    rng, rows = np.random.default_rng(0), np.flatnonzero(density.pure.observations.scored)
+    guided = density.filter(np.repeat(point, 128, 0), 4, rng, lambda n: None, rows)["likelihood"]
+    filtered = density.filter(np.repeat(point, 64, 0), 400, rng, lambda n: None)["likelihood"]
+    a, b = (np.exp(each - guided.mean()) for each in (guided, filtered))
+    error = np.hypot(stats.sem(a), stats.sem(b)) / a.mean()
+    print(f"Filter over guided: {b.mean() / a.mean():.2f}, standard error {error:.2f}")
+    assert abs(b.mean() / a.mean() - 1) < 3 * error < 0.6
