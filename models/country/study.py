@@ -28,6 +28,14 @@ from .trends import FIRST_FITTED, HORIZON, TRENDS, knots, slopes_prior
 
 TABLES = Tables("tbcal.targets.country")
 _FEWEST_YEARS = 5
+_CAUTIONS = (
+    "Do not plan by `case_finding`. Where detection has risen severalfold and incidence has not "
+    "fallen, as in Nigeria and Indonesia, this model fits that history by raising transmission. "
+    "Its "
+    "scenarios hold transmission still, and so promise falls that its own history contradicts.",
+    "Its prevalence is far below national surveys', which it is not fitted to: about a quarter of "
+    "the Philippines'. A free share of unreported cases absorbs the gap.",
+)
 _SETTINGS = (  # read before the model runs, so they cannot be calibrated
     "lasting_trend",
     *("trend_memory", "discrepancy", "hiv_share_discrepancy", "correlation", "uncured"),
@@ -75,7 +83,11 @@ class Country(Study):
             parts.insert(1, forecast.score(ahead.status_quo, targets, last, request.seed))
         return Analysis(
             results={key: value for part in parts for key, value in part.results.items()},
-            notes=[*(note for part in parts for note in part.notes), *self._gaps(fits, request)],
+            notes=[
+                *(note for part in parts for note in part.notes),
+                *self._gaps(fits, request),
+                *_CAUTIONS,
+            ],
             exhibits=[exhibit for part in parts for exhibit in part.exhibits],
         )
 

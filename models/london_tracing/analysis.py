@@ -160,7 +160,12 @@ class Economics:
                 "At r = 1.",
                 plots.acceptability(cea, np.linspace(0, 150_000, 76), "£ a QALY"),
             ),
-            Exhibit("frontier", value, "At r = 1, by means over all draws", cea.table()),
+            Exhibit(
+                "frontier",
+                value,
+                "At r = 1, by means over all draws, as in `icer_over_draws`",
+                cea.table(),
+            ),
             Exhibit("information", value, "The value of information at the threshold", worth),
             Exhibit(
                 "tornado", sensitivity, "ETB at r = 1.", plots.tornado(swings, "ICER (£ a QALY)")

@@ -32,13 +32,22 @@ class LondonTracing(Study):
     def analyse(self, problem: Problem, fits: Mapping[str, Fit], request: Request) -> Analysis:
         """Tables I, J, L, M and N, and the threshold."""
         economics = Economics(problem, fits["London"], self.uncalibrated(request)[0], request.seed)
+        results = economics.results()
+        central, overall = (results["all", "ptb_r1", q].mean for q in ("icer", "icer_over_draws"))
         return Analysis(
-            results=economics.results(),
+            results=results,
             published=TABLES["paper_results"],
             exhibits=economics.exhibits(),
             notes=[
                 "The fit recovers inputs that only the paper's main text holds, from its own Table "
                 "I at r = 0 and r = 1. Results at r = 2 and the threshold are predictions. The "
-                "intervals rest in part on assumed uncertainty."
+                "intervals rest in part on assumed uncertainty.",
+                f"There are two costs a QALY. For pulmonary contacts at r = 1, `icer` is "
+                f"£{central:,.0f}, "
+                f"at the inputs' central values as in the paper. `icer_over_draws` and the "
+                f"frontier have "
+                f"£{overall:,.0f}, mean cost over mean QALYs, which is the one to decide by. They "
+                f"differ "
+                "because no draw lets tracing lengthen an illness, which raises the mean gain.",
             ],
         )

@@ -24,6 +24,11 @@ def test_held_out_figures_are_predicted(run):
     assert ours["ptb_r2", "icer"] == pytest.approx(19_000, rel=0.1)
     assert ours["etb", "threshold_r"] == pytest.approx(3.4, rel=0.1)
     assert run.comparison["ratio"].between(0.97, 1.03).all()
+    # Table J over Table I, from the published QALYs: 39.7/39.4, 55.9/55.5 and 86.8/86.
+    gains = [
+        ours[f"ptb_r{r}", "qalys_at_1_5_pct"] / ours[f"ptb_r{r}", "qalys"] - 1 for r in range(3)
+    ]
+    assert gains == pytest.approx([0.0076, 0.0072, 0.0093], abs=0.003)
 
 
 def test_the_threshold_is_where_the_icer_crosses_it_and_f_is_guarded(run):
