@@ -54,7 +54,7 @@ def finite_differences(density: Density) -> Slopes:
     def slopes(points: np.ndarray, basis: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
         offsets = step * np.vstack([np.zeros(density.size), basis.T, -basis.T])
         every = (points[:, None] + offsets).reshape(-1, density.size)
-        heights = np.add(*density.evaluate(every)).reshape(len(points), -1)
+        heights = np.add(*density.evaluate(every, probing=True)).reshape(len(points), -1)
         up, down = np.split(heights[:, 1:], 2, axis=1)
         with np.errstate(invalid="ignore"):
             return heights[:, 0], (up - down) / (2 * step)

@@ -24,6 +24,7 @@ from .particles import filter_rows
 
 # Forward mode costs one pass a parameter, and reverse mode about as much as this many.
 _MOST_FOR_FORWARD = 6
+_FAR = 5  # of the prior's sds
 
 
 def _residuals(posterior: Posterior, row: Any) -> Any:
@@ -78,8 +79,12 @@ class Density:
         points: np.ndarray,
         advance: Callable[[int], None] = lambda count: None,
         jacobian: bool = True,
+        probing: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The log prior and log likelihood of each row. A failed run has zero likelihood."""
+        """The log prior and log likelihood of each row. A failed run has zero likelihood.
+
+        A search that is `probing` overshoots, so its failures far outside the prior do not count.
+        """
         batch = 1 if len(points) == 1 else self._batch
 
         def compute() -> Arrays:
@@ -89,7 +94,10 @@ class Density:
         found = compute() if len(points) <= batch else self.recall(points, compute)
         prior, stretch, likelihood = found["terms"]
         failed = np.isnan(likelihood)
-        self.count(len(points), failed.sum(), likelihood[failed])
+        counted = failed
+        if probing and failed.any():
+            counted = failed & (np.abs(points - self.centre) < _FAR * self.spread).all(axis=1)
+        self.count(len(points), counted.sum(), likelihood[counted])
         prior = np.nan_to_num(prior + jacobian * stretch, nan=-np.inf, neginf=-np.inf)
         return prior, np.where(failed, -np.inf, self._power * likelihood)
 

@@ -103,7 +103,7 @@ def test_a_constant_negative_rate():
 @pytest.mark.parametrize(
     ("rate", "engine", "message"),
     [
-        (lambda t, y, p: 10.0 * ((t >= 2) & (t < 3)), ODE(step=0.25), "too fast.*reaches 2.5"),
+        (lambda t, y, p: 10.0 * ((t >= 2) & (t < 3)), ODE(step=0.25), "too fast"),
         (lambda t, y, p: 0.5 * (t == 2), Difference(1.0), "never holds"),
         (lambda t, y, p: 0.5 * jnp.isin(t, jnp.array([1, 2])), Difference(1.0), "never holds"),
     ],

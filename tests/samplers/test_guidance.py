@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 import tbcal
 from tbcal import Compartments, Flow, Model, Multinomial
 from tbcal.samplers.density import Density
+from tbcal.samplers.guidance import guided_row
 
 STEP, SIZE = 0.25, 40
 SEEN = {1: 17.0, 2: 14.0, 4: 29.0}
@@ -92,3 +93,11 @@ def test_what_cannot_be_guided(advance, message):
     density = Density(problem(model)._posterior(), 8)
     with pytest.raises(tbcal.InputError, match=message):
         density.filter(np.zeros((1, 1)), 1, np.random.default_rng(0), print, np.arange(3))
+
+
+def test_it_lowers_for_cuda():
+    data = (jax.device_put(problem(STEPWISE)._posterior()), np.arange(3))
+    batch = jax.jit(jax.vmap(lambda beta, seed: guided_row(2, data, ({"beta": beta}, seed))))
+    assert jax.export.export(batch, platforms=["cuda"])(np.ones(4), np.ones(4)).platforms == (
+        "cuda",
+    )

@@ -30,7 +30,7 @@ _BLOCK = 1024
 _CLOSELY = 2  # runs whose rates are followed between the steps
 _ROUNDING = 1e-9  # of a flow's largest rate
 _ONE_SIZE = 1000.0
-_FASTEST = 1.5  # a rate times a Runge-Kutta step, which then leaves 22% too many people
+_FASTEST = 2.001  # a rate times a Runge-Kutta step: beyond this, over a third of its people stay
 TOO_FAST = "is too fast for the solver's step"
 _INSTANT = (
     "The flows test the time with `==`, but rates are read just inside each step, so that never "
@@ -130,7 +130,7 @@ class Watch(Label):
                 yield (
                     f"The rate {self._flows[self._exits[speeds.argmax()]]} {TOO_FAST}: their "
                     f"product "
-                    f"reaches {speeds.max():.2g}, and should be under 1. Shorten `step`."
+                    "is over 2, and should be under 1. Shorten `step`."
                 )
         if self._timed:
             for row in given[np.unique(np.linspace(0, len(given) - 1, _CLOSELY).astype(int))]:

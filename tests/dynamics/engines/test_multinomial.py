@@ -114,3 +114,17 @@ def test_a_negative_rate_fails_the_run_and_a_key_is_needed():
     ).all()
     with pytest.raises(tbcal.InputError, match="needs a `key`"):
         system.solve({"k": 1.0}, {"A": 9}, [0, 1], engine=Multinomial(1))
+
+
+def test_lag_gives_the_stays_of_shorter_steps():
+    flows = lambda t, y, p: [tbcal.Flow(None, "A", 100.0), tbcal.Flow("A", None, p["rate"])]  # noqa: E731
+    queue = tbcal.Compartments(["A"], flows)
+
+    def size(rate, step, lag=None):
+        engine = tbcal.Multinomial(step, expected=True, lag=lag)
+        return float(queue.solve({"rate": rate}, {"A": 0}, [0, 10], engine=engine)["A"][-1])
+
+    assert size(5.0, 0.1, lag=0) == pytest.approx(20, rel=1e-9)
+    assert size(5.0, 0.1, lag=0.01) == pytest.approx(1 / -np.expm1(-0.05), rel=1e-9)
+    with pytest.warns(tbcal.ModelWarning, match="must be under 1"):
+        assert np.isnan(size(11.0, 0.1, lag=0))
