@@ -31,8 +31,8 @@ _FEWEST_YEARS = 5
 _CAUTIONS = (
     "Do not plan by `case_finding`. Where detection has risen severalfold and incidence has not "
     "fallen, as in Nigeria and Indonesia, this model fits that history by raising transmission. "
-    "Its "
-    "scenarios hold transmission still, and so promise falls that its own history contradicts.",
+    "Its scenarios hold transmission still, and so promise falls that its own history "
+    "contradicts.",
     "Its prevalence is far below national surveys', which it is not fitted to: about a quarter of "
     "the Philippines'. A free share of unreported cases absorbs the gap.",
 )

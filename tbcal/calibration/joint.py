@@ -20,7 +20,8 @@ from ..posterior.hierarchy import Hierarchy, Together, local
 from ..posterior.matching import matched
 from ..posterior.problem import Problem
 from ..readers.source import Source
-from ..readers.targets import Target, as_frame, parse_targets
+from ..readers.target import Target
+from ..readers.targets import as_frame, parse_targets
 from ..samplers.sample import Sample
 from .methods import random_numbers
 from .record import as_json, record

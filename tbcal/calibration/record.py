@@ -84,11 +84,9 @@ def record(
         groups["history"] = xr.Dataset({k: ("iteration", v) for k, v in columns.items()})
     facts = sample.facts | _solver_error(problem, points, found) | {"stopped": sample.stopped}
     rows = posterior.space.values_by_row(points)
-    facts["solver_findings"] = audit(
-        posterior.simulate, rows, posterior.fixed, len(problem.model.times)
-    )
-    if problem.model.reference is not None:  # the error itself was measured
-        facts["solver_findings"] = [s for s in facts["solver_findings"] if TOO_FAST not in s]
+    findings = audit(posterior.simulate, rows, posterior.fixed, len(problem.model.times))
+    measured = problem.model.reference is not None
+    facts["solver_findings"] = [text for text in findings if not (measured and TOO_FAST in text)]
     facts["reading"] = problem._notes
     facts["unread"] = _unread(problem, posterior, found["outputs"])
     if posterior.custom is not None:

@@ -114,9 +114,8 @@ def run_scenarios(
             ):
                 warn(
                     "A guided fit's trajectories cannot be retraced, so these scenarios draw new "
-                    "ones "
-                    "from its parameters. To go on from the fitted ones, use `state_after` of a "
-                    "stepwise model, or fit by the method twin."
+                    "ones from its parameters. To go on from the fitted ones, use `state_after` "
+                    "of a stepwise model, or fit by the method twin."
                 )
             runs = []
             for changes in scenarios.values():
@@ -150,8 +149,7 @@ def _run(
             if isinstance(fixed.get(name), Assembled):
                 raise InputError(
                     f"{name!r} varies by stratum, so change its elements, such as "
-                    f"{fixed[name].names[0]!r}, "
-                    "or multiply it by a parameter of its own."
+                    f"{fixed[name].names[0]!r}, or multiply it by a parameter of its own."
                 )
             constants = {k: v for k, v in fixed.items() if np.isscalar(v) and k not in table}
             rows[name] = value(pd.concat([table, pd.DataFrame(constants, table.index)], axis=1))

@@ -62,9 +62,7 @@ def _stray_indices(jaxpr: Any) -> Iterator[str]:
                 if size and not -size <= index < size:
                     yield (
                         f"The model takes element {int(index)} of an array of {size}, for which "
-                        f"JAX "
-                        f"gives "
-                        "the nearest. Index by position, not by year."
+                        "JAX gives the nearest. Index by position, not by year."
                     )
         for inner in core.jaxprs_in_params(step.params):
             yield from _stray_indices(inner)

@@ -76,8 +76,7 @@ class Output:
             if len(found) > 1 and stratum in self.why_not_summed:
                 raise InputError(
                     f"{spelt.get(stratum, 'An empty ' + stratum)} needs {self.name!r} added up "
-                    f"over "
-                    f"{stratum}, but {self.why_not_summed[stratum]}. Name one of "
+                    f"over {stratum}, but {self.why_not_summed[stratum]}. Name one of "
                     f"{', '.join(own)}, or give the model an output for the whole band."
                 )
             places.append(found)
@@ -130,8 +129,7 @@ def _stratified(
     if len(shape) == len(strata.shape) > 1 and shape[0] == times > 1:
         warn(
             f"The output {name!r} was taken to be by {next(iter(kept))}, but there are as many "
-            f"times. "
-            "If it lost an axis, select or add up by name, with `run.sum` or `strata.sum`."
+            "times. If it lost an axis, select or add up by name, with `run.sum` or `strata.sum`."
         )
     rates = _rates(traced.jaxpr, [None] * len(traced.jaxpr.invars), strata)[position]
     why = {}

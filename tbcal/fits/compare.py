@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..diagnostics.targets import label, series_names
 from ..errors import InputError
-from ..readers.targets import SHARES
+from ..readers.target import SHARES
 from .fit import Fit
 
 _FIGURES = ["ess", "model_runs", "coverage", "log_evidence", "log_evidence_se", "elpd_loo"]

@@ -17,7 +17,7 @@ from ..readers.numbers import without_marks
 from ..readers.periods import Period
 from ..readers.row import require_proportion
 from ..readers.source import how_to_map
-from ..readers.targets import SHARES, Target
+from ..readers.target import SHARES, Target
 from ..readers.titles import keyword
 
 _ENDINGS = ("", "s", "group", "groups", "band", "bands", "name", "status", "category", "type")

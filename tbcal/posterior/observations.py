@@ -13,7 +13,7 @@ import numpy as np
 from ..dynamics.failure import because, keeping_reason
 from ..dynamics.model import Model
 from ..dynamics.outputs import Output
-from ..readers.targets import SHARES, Target
+from ..readers.target import SHARES, Target
 from .likelihoods import FAMILIES, LIMITED, rounded, shares_log_density
 from .matching import groups
 

@@ -31,7 +31,8 @@ from ..readers.notes import taking_notes
 from ..readers.priors import read_priors
 from ..readers.row import fold
 from ..readers.source import Source
-from ..readers.targets import Target, as_frame, parse_targets
+from ..readers.target import Target
+from ..readers.targets import as_frame, parse_targets
 from .elements import in_elements, overlaid, parts_of
 from .matching import matched
 from .observations import Frame, Observations
@@ -250,8 +251,7 @@ def _assign_places(
         if spellings.setdefault(fold(place), place) != place:
             raise InputError(
                 f"The places {spellings[fold(place)]!r} and {place!r} differ only as spellings of "
-                f"one "
-                "name do, and their files could not be told apart. Rename one."
+                "one name do, and their files could not be told apart. Rename one."
             )
     if len(places) == 1:
         spellings[""] = next(iter(places))

@@ -8,7 +8,8 @@ from .notes import note, taking_notes
 from .row import Row
 from .source import Source
 from .table import read_rows
-from .targets import NoUncertainty, read_targets
+from .target import NoUncertainty
+from .targets import read_targets
 
 
 def understood(source: Source) -> pd.DataFrame:

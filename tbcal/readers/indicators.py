@@ -20,7 +20,7 @@ from .numbers import without_marks
 from .row import Row, Schema
 from .source import Source
 from .table import read_rows
-from .targets import INTERVAL_IN_SDS
+from .target import INTERVAL_IN_SDS
 
 _SLACK = 2.0
 _SHARES = {

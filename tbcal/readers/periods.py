@@ -163,8 +163,8 @@ def as_periods(texts: Iterable[str]) -> dict[str, Period]:
             raise ValueError(
                 text,
                 f"{text!r} is ambiguous: it may be "
-                f"{' or '.join(next(r for r in _RIVALS if set(r) & set(found)))}. "
-                "Write a day as 2015-06-30, a month as 2011M12, or a financial year as 2011/2012.",
+                f"{' or '.join(next(r for r in _RIVALS if set(r) & set(found)))}. Write a day as "
+                "2015-06-30, a month as 2011M12, or a financial year as 2011/2012.",
             )
         chosen[text] = next(iter(likely.values()))
     return chosen

@@ -173,8 +173,7 @@ def _unknown(
             ):
                 raise InputError(
                     f"{name}: what {title.text!r} has in brackets is no 95% interval. Give its "
-                    f"level, "
-                    "as in `value (50% CI)` for quartiles, or use the columns min and max."
+                    "level, as in `value (50% CI)` for quartiles, or use the columns min and max."
                 )
             if title.aside and title.meaning in schema.numeric and title.meaning != "time":
                 if re.search(r"\b(log|ln|logit)", title.aside):
@@ -259,8 +258,7 @@ def _rows(
         if "" not in layouts and sum(cell != "" for cell in cells) == 1:
             note(
                 f"{source.name}: row {number} says only {''.join(map(as_text, cells))!r}, and was "
-                f"skipped. If it "
-                "is a heading for the rows below, give it a column."
+                "skipped. If it is a heading for the rows below, give it a column."
             )
         for time, layout in layouts.items():
             units, level = described[time]

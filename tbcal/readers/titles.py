@@ -17,13 +17,10 @@ def _words(text: str) -> tuple[str, ...]:
 # Of several columns with one meaning, the earliest here counts.
 PLACE = _words(
     "district, distrito, county, municipality, municipio, commune, facility, site, organisation "
-    "unit,"
-    "organization unit, org unit, organisation unit name, org unit name, location, location name, "
-    "lieu,"
-    "lugar, local, localite, localidad, localidade, country, country name, pays, pais, province,"
-    "provincia, region, regiao, state, estado, departement, departamento, area, zone, zona, "
-    "setting,"
-    "iso3, iso3 code, iso, country code"
+    "unit,organization unit, org unit, organisation unit name, org unit name, location, location "
+    "name, lieu,lugar, local, localite, localidad, localidade, country, country name, pays, "
+    "pais, province,provincia, region, regiao, state, estado, departement, departamento, area, "
+    "zone, zona, setting,iso3, iso3 code, iso, country code"
 )
 OUTPUT = _words(
     "indicator, indicator name, indicateur, indicador, outcome, measure, measure name, variable,"
@@ -39,21 +36,18 @@ VALUE = _words(
 )
 SD = _words(
     "se, standard deviation, standard error, std, stdev, std dev, std err, std error, sigma, "
-    "ecart type,"
-    "erreur type, desviacion estandar, desviacion tipica, error estandar, desvio padrao, erro "
-    "padrao"
+    "ecart type,erreur type, desviacion estandar, desviacion tipica, error estandar, desvio "
+    "padrao, erro padrao"
 )
 LOWER = _words(
     "lower bound, lower limit, lo, low, lb, lcl, lci, lwr, lower estimate, low estimate, borne "
-    "inferieure,"
-    "limite inferieure, limite inferior, inferieur, inferieure, inferior, inf, bas, q025, 2.5, "
-    "p2.5, q2.5"
+    "inferieure,limite inferieure, limite inferior, inferieur, inferieure, inferior, inf, bas, "
+    "q025, 2.5, p2.5, q2.5"
 )
 UPPER = _words(
     "upper bound, upper limit, hi, high, ub, ucl, uci, upr, upper estimate, high estimate, borne "
-    "superieure,"
-    "limite superieure, limite superior, superieur, superieure, superior, sup, haut, q975, 97.5, "
-    "p97.5, q97.5"
+    "superieure,limite superieure, limite superior, superieur, superieure, superior, sup, haut, "
+    "q975, 97.5, p97.5, q97.5"
 )
 LEAST, MOST = _words("min, minimum, minimo"), _words("max, maximum, maximo")
 INTERVAL = _words("range, interval, intervalle, intervalo, plage, rango, bounds, limits")

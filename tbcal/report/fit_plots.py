@@ -16,7 +16,8 @@ from matplotlib.ticker import MaxNLocator
 from ..diagnostics.targets import label, series_names
 from ..errors import InputError, unknown
 from ..fits.fit import Fit
-from ..readers.targets import SHARES, strata_of
+from ..readers.target import SHARES
+from ..readers.targets import strata_of
 from .style import BLUE, GREY, INK, ORANGE, RED, add_legend, name_axes, panels, plain
 
 MOST_OUTPUTS = 18

@@ -178,8 +178,8 @@ class Density:
                     return self._has_gradient(True)
             return forward
         raise InputError(
-            f"The model cannot be differentiated ({objections[0]}). "
-            "Use sir, imis or nelder-mead, which need no gradient."
+            f"The model cannot be differentiated ({objections[0]}). Use sir, imis or nelder-mead, "
+            "which need no gradient."
         )
 
     def _has_gradient(self, forward: bool) -> bool:

@@ -19,7 +19,7 @@ from .tempering import Tempered
 from .weights import ample_ess, is_ample, require_any, resample, summarise
 
 _ROUND = 256
-_PILOT_RUNS = 256
+_PILOT_RUNS = 1024
 _INDEPENDENT = 0.3  # two copies of a point then correlate by the square of this
 _MOST_MOVES = 300
 _QUIET = 0.2  # a model's own variance, as a share of a target's

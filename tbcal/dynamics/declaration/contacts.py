@@ -51,8 +51,7 @@ class Contacts(eqx.Module):
         if shape != (size, size):
             raise InputError(
                 f"A contact matrix for {size} labels of {self.stratum} has shape {(size, size)}, "
-                f"not "
-                f"{shape}. For several years, give a `TimeSeries` of matrices."
+                f"not {shape}. For several years, give a `TimeSeries` of matrices."
             )
         if isinstance(values, np.ndarray) and not np.all(values >= 0):
             raise InputError("A contact matrix has a negative or missing entry.")
@@ -112,9 +111,8 @@ class Contacts(eqx.Module):
         if sorted(order) != [(i,) for i in range(len(self.labels))]:
             raise InputError(
                 f"The contact matrix has the {self.stratum} labels {', '.join(self.labels)}, and "
-                f"the "
-                f"model {', '.join(map(text, labels))}. Use `contacts.regrouped(labels, "
-                f"population)`."
+                f"the model {', '.join(map(text, labels))}. Use `contacts.regrouped(labels, "
+                "population)`."
             )
         return (
             self.matrix

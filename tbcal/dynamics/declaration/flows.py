@@ -138,9 +138,8 @@ def _require_all_enter(entries: Sequence[tuple[Any, Route]], layout: Layout) -> 
             if left and not (isinstance(rate, np.ndarray) and not take(rate, axis, left).any()):
                 raise InputError(
                     f"The number who enter {route.target} varies by {name}, but the flow leaves "
-                    f"out "
-                    f"{name}={labels[left[0]]!r}, whose entrants would be lost. For births, use "
-                    "`tbcal.births`; or add them up first with `strata.sum`."
+                    f"out {name}={labels[left[0]]!r}, whose entrants would be lost. For births, "
+                    "use `tbcal.births`; or add them up first with `strata.sum`."
                 )
 
 

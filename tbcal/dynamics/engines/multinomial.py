@@ -125,7 +125,7 @@ class Multinomial(Engine):
                 totals = tree.totals(rates)
                 hazards = jnp.where(sources == outside, totals[0] / _COUNTLESS, totals[0])
                 chances = jnp.minimum(hazards, 1) if step is None else self._chances(hazards)
-                draw = jnp.multiply if key is None else _drawing(own, len(targets))
+                draw = jnp.multiply if own is None else _drawing(own, len(targets))
                 left, moved = tree.divide(trials, chances, totals, draw)
             grown = cells.counters(time, state, tree.order, moved / length)
             state = state.at[sources].add(-left, mode="drop").at[targets].add(moved, mode="drop")

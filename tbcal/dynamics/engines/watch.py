@@ -129,8 +129,7 @@ class Watch(Label):
             if speeds.max() > _FASTEST:
                 yield (
                     f"The rate {self._flows[self._exits[speeds.argmax()]]} {TOO_FAST}: their "
-                    f"product "
-                    "is over 2, and should be under 1. Shorten `step`."
+                    "product is over 2, and should be under 1. Shorten `step`."
                 )
         if self._timed:
             for row in given[np.unique(np.linspace(0, len(given) - 1, _CLOSELY).astype(int))]:
