@@ -73,7 +73,8 @@ def with_units(row: Row) -> Row:
     own, words = unit_in(row.text("unit")) if row.text("unit") else (Unit(), "")
     if "name" in row.cells and re.sub(r"\W", "", words):
         own = Unit()  # a parameter's unit that says more, such as "% a year", only describes it
-        if unit_in(row.text("unit"))[0].percent or unit_in(row.text("unit"))[0].factor != 1:
+        named = unit_in(row.text("unit"))[0]
+        if (named.percent and "point" not in words) or named.factor != 1:
             note(
                 f"{row.table}, row {row.number}: the number was taken as it stands, not as "
                 f"{row.text('unit')}."
