@@ -17,6 +17,7 @@ DYNAMICS = [
     "audit",
     "outputs",
     "engines",
+    "kernel",
     "marks",
     "speed",
     "declaration",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ from ..declaration.layout import Population
 from ..declaration.run import TIME_TOLERANCE, Run
 from ..evaluate import tracing_forward
 from ..failure import because, keeping_reason
+from ..kernel.loop import SolvedBy, in_kernel
+from ..marks import mark
 from ..speed.field import Field
 from .engine import NOT_A_NUMBER, Engine, Steps, finish, interior, march, on_steps, step_grid
 from .landmarks import joined, landmarks
@@ -79,6 +82,7 @@ class ODE(Engine):
         stops = interior([jump - dynamics.offset for jump in jumps], times)
         stops = interior([*stops, *events], times)
         if self.step is None and len(times) > 1:
+            mark(SolvedBy("the kernel has no adaptive steps"))
             saved, trouble = self._adaptive(field, times, stops, events)
             return finish(field, initial, times, saved, _NEGATIVE.format("rtol"), trouble)
         grid = step_grid(times, stops, self.step or 1.0)
@@ -168,6 +172,22 @@ def _runge_kutta(field: Field, times: np.ndarray, grid: np.ndarray, events: np.n
     # Just inside each step, so that an input which jumps at its ends is read on the right side.
     moments = np.stack([np.nextafter(begin, end), middle, middle, np.nextafter(end, begin)], axis=1)
     stages = (moments, length * [1 / 2, 1 / 2, 1, 0], length * [1 / 6, 1 / 3, 1 / 3, 1 / 6])
+    totals, rows = (field.start, field.zero_counters), np.searchsorted(grid, times)
+
+    def any_stage(carry: Any, row: Any) -> Any:
+        """The kernel takes each stage as a step, so that it holds the flows once."""
+        (total, working), (time, reach, weight, first) = carry, row
+        base, trial = jax.tree.map(partial(jax.lax.select, first), (total[0], total[0]), working)
+        rates = field(time, trial)
+        trial = [part + reach * rate for part, rate in zip(base, rates[0], strict=True)]
+        return jax.tree.map(lambda a, rate: a + weight * rate, total, rates), (base, trial)
+
+    inputs = (*map(np.ravel, stages), np.arange(moments.size) % 4 == 0)
+    start = (totals, (field.start, field.start))
+    if (
+        saved := in_kernel(march, any_stage, start, inputs, 4 * rows, bool(events.size))
+    ) is not None:
+        return saved
     # A gradient runs and compiles faster if it computes the rates again than if it keeps them.
     evaluate = jax.checkpoint(field.__call__, prevent_cse=False)
 
@@ -184,9 +204,4 @@ def _runge_kutta(field: Field, times: np.ndarray, grid: np.ndarray, events: np.n
 
         return jax.lax.scan(stage, (carry[0], carry), inputs)[0][1]
 
-    return march(
-        step,
-        (field.start, field.zero_counters),
-        (stages, on_steps(events, begin)),
-        np.searchsorted(grid, times),
-    )
+    return march(step, totals, (stages, on_steps(events, begin)), rows)

@@ -59,7 +59,7 @@ def _pad(cells: np.ndarray, fill: np.ndarray, padding_config: Any) -> np.ndarray
 
 
 # Operations that only move cells about. None means that this case is not covered.
-_REARRANGE: dict[str, Callable[..., np.ndarray | None]] = {
+REARRANGE: dict[str, Callable[..., np.ndarray | None]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "pad": _pad,
@@ -69,7 +69,7 @@ _REARRANGE: dict[str, Callable[..., np.ndarray | None]] = {
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "stack": lambda *parts, axis: np.stack(parts, axis),
 }
-_CARRY_NAN = {*_REARRANGE, *ELEMENTWISE, "reduce_sum", "dot_general"}
+_CARRY_NAN = {*REARRANGE, *ELEMENTWISE, "reduce_sum", "dot_general"}
 _CARRY_NAN -= {"lt", "le", "gt", "ge", "eq", "ne", "pow"}
 
 
@@ -155,11 +155,11 @@ class Unrolled:
             for step in inner.jaxpr.eqns:
                 self._apply(step, values, dry)
             return [read(values, v) for v in inner.jaxpr.outvars]
-        if name not in _REARRANGE and name not in ELEMENTWISE and name != "reduce_sum":
+        if name not in REARRANGE and name not in ELEMENTWISE and name != "reduce_sum":
             return None
         cells = [_cells(value, dry) for value in inputs]
-        if name in _REARRANGE:
-            moved = _REARRANGE[name](*cells, **equation.params)
+        if name in REARRANGE:
+            moved = REARRANGE[name](*cells, **equation.params)
             return None if moved is None else [moved]
         if name == "reduce_sum":
             axes = equation.params["axes"]

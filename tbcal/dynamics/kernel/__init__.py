@@ -1,0 +1,1 @@
+"""A fixed-step time loop and its adjoint as machine code, with one run in each vector lane."""
