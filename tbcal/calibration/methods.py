@@ -66,7 +66,10 @@ def checked(
             "deterministic twin, `problem.twin()`."
         )
     if name in ("twin", "guided") and problem.model.twin is None:
-        raise InputError(f"The method {name} needs a stochastic model that has a twin. Use imis.")
+        raise InputError(
+            f"The method {name} needs a stochastic model that has a twin. Give it `twin=`, or use "
+            f"imis."
+        )
     return Settings(name, draws, seed, dict(options))
 
 

@@ -18,6 +18,7 @@ from ..diagnostics.targets import series_name
 from ..dynamics.audit import audit
 from ..dynamics.engines.watch import TOO_FAST
 from ..dynamics.evaluate import Assembled, Simulate, parameters, read_inputs, run_rows, trace_of
+from ..dynamics.kernel.loop import solved_by
 from ..posterior.elements import Element, parts_of
 from ..posterior.likelihoods import FAMILIES, draw_share
 from ..posterior.posterior import Posterior
@@ -87,6 +88,7 @@ def record(
     findings = audit(posterior.simulate, rows, posterior.fixed, len(problem.model.times))
     measured = problem.model.reference is not None
     facts["solver_findings"] = [text for text in findings if not (measured and TOO_FAST in text)]
+    facts["solved_by"] = solved_by(trace_of(posterior.simulate, problem._abstract()).jaxpr)
     facts["reading"] = problem._notes
     facts["unread"] = _unread(problem, posterior, found["outputs"])
     if posterior.custom is not None:

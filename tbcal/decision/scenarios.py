@@ -69,7 +69,8 @@ def run_scenarios(
 ) -> ScenarioRuns:
     """Run every scenario on the same draws, so that their differences are paired.
 
-    A stochastic model also gets the same random numbers in every scenario.
+    A stochastic model also gets the same random numbers in every scenario. The draws are shuffled:
+    the result's `inputs` has them in its order.
 
     Args:
         scenarios: for each name, the values that it changes. A value may be a function of the

@@ -44,7 +44,7 @@ def check_convergence(fit: Contents, summary: pd.DataFrame) -> Iterator[Finding]
 def _weights(facts: Mapping[str, Any], method: str) -> Iterator[Finding]:
     better = (
         {"sir": "Use another method"}
-        | dict.fromkeys(("twin", "guided"), "Raise `particles` or `max_filters`")
+        | dict.fromkeys(("twin", "guided"), "Raise `ess`, `particles` or `max_filters`")
     ).get(method, "Allow more iterations, or use NUTS")
     if facts["ess"] < MIN_ESS:
         collapsed = facts["ess"] < HOPELESS_ESS

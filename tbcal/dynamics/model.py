@@ -159,9 +159,15 @@ class Model:
         return cls(steps, steps.times, stochastic=stochastic, **options)
 
     def state_after(self, params: Mapping[str, Any]) -> Any:
-        """A stepwise model's last state. Given a posterior draw, it retraces that trajectory."""
+        """A stepwise model's last state. In a scenario, that of the draw's own trajectory."""
         if not isinstance(self.simulate, Steps):
             raise InputError("Only a model made by `Model.stepwise` has a state.")
+        if self.stochastic and PATH not in params and STATE not in params:
+            raise InputError(
+                "These parameters name no trajectory. Call `state_after(params)` inside a model "
+                "that "
+                "`run_scenarios` runs on a fit."
+            )
         with as_now(self.simulate):
             if STATE not in params:
                 return self.simulate.run(params)[0]

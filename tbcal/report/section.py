@@ -29,6 +29,7 @@ _STATISTICS = {
     "model_runs": "Model runs",
     "failed_runs": "Failed runs",
     "solver_error": "Solver's relative error",
+    "solved_by": "Solved by",
 }
 _SHARES = ("max_weight", "coverage")
 

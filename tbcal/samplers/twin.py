@@ -80,7 +80,7 @@ def _by_twin(
     runs, others, ratios = [], [], np.empty(0)
     history: list[dict[str, float]] = []
     memory, used = 0.0, population
-    with progress("Twin, then particle filters") as bar:
+    with progress(f"Twin, then {'guided trajectories' if steered else 'particle filters'}") as bar:
         pilot = Tempered(
             density.twin(power / 8), max(population // 8, 4 * density.size), rng, bar.note
         )

@@ -22,6 +22,7 @@ from .steering import Steering, current, in_blocks
 # A binomial with this many trials is a Poisson, to the last bit that a float holds.
 _COUNTLESS = 2.0**52
 _NO_CHANCE = "A rate was negative or NaN, or an event's share over 1. Look for a difference or 0/0."
+_TOO_FAST = f"With `lag`, a total rate times `step` must be at most 1. Or else: {_NO_CHANCE}"
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,9 @@ class Multinomial(Engine):
 
     def __post_init__(self) -> None:
         require_step(self.step)
-        if self.lag is not None and not 0 <= self.lag <= self.step:
+        if self.lag is not None and not (
+            isinstance(self.lag, int | float) and 0 <= self.lag <= self.step
+        ):
             raise InputError(f"`lag` must be between 0 and the step, not {self.lag}.")
 
     def twin(self) -> "Multinomial | None":
@@ -90,9 +93,7 @@ class Multinomial(Engine):
         *saved, carried = march(step, carry, inputs, rows)
         if steering:
             steering.end(jax.tree.map(lambda each: each[-1], carried))
-        why = _NO_CHANCE + " With `lag`, a total rate times `step` must be under 1." * (
-            self.lag is not None
-        )
+        why = _NO_CHANCE if self.lag is None else _TOO_FAST
         trouble = jnp.where(jnp.isnan(saved[0][0][-1]).any(), because(why), 0.0)
         return finish(cells, initial, times, saved, "A rate is negative.", trouble)
 

@@ -69,7 +69,8 @@ class Watch(Label):
         moments = np.unique([time for route in self.routes for time in route.moments])
         if moments.size and not isinstance(offset, int | float):
             raise InputError(
-                "An engine must know when events happen, so `offset` cannot be traced."
+                "An engine must know when events happen, so `offset` cannot be traced. "
+                "In a stepwise model, give the event a share that is zero in the other years."
             )
         events = moments - offset if moments.size else moments
         self.events = events[

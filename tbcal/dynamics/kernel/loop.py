@@ -4,6 +4,7 @@ Plain JAX defines each of them. It is what runs on a GPU, in forward mode and fo
 derivatives.
 """
 
+import itertools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -102,7 +103,7 @@ def _pull(*arrays: Any, loop: _Loop, wanted: tuple[bool, ...], native: bool) -> 
     rows = (x.reshape(len(constants), *x.shape[-2:]) for x in (saved, seeds))
     pulled, start = loop.program.backward(constants, *rows, wanted[:-1])
     ends = np.cumsum([0, *map(math.prod, loop.shapes[:-1])])
-    parts = [*(pulled[:, a:b] for a, b in zip(ends, ends[1:], strict=False)), start]
+    parts = [*(pulled[:, a:b] for a, b in itertools.pairwise(ends)), start]
     return [
         part.reshape(x.shape).astype(x.dtype)
         for part, x, on in zip(parts, operands, wanted, strict=True)

@@ -244,5 +244,15 @@ def read(values: dict[Any, Any], variable: Any) -> Any:
 
 
 def bind(equation: Any, operands: Sequence[Any]) -> Any:
-    """Apply a traced operation."""
+    """Apply a traced operation. Simple ones on constants give constants."""
+    name = equation.primitive.name
+    if (name in REARRANGE or name in _CONSTANT or name == "select_n") and all(
+        not isinstance(x, jax.core.Tracer) and _is_numeric(jax.typeof(x)) for x in operands
+    ):
+        arrays, output = list(map(np.asarray, operands)), equation.outvars[0].aval
+        if name in REARRANGE and (moved := REARRANGE[name](*arrays, **equation.params)) is not None:
+            return moved
+        if name not in REARRANGE and output.dtype.kind in "ib":  # such as an index
+            function = _CONSTANT.get(name, lambda which, *cases: np.choose(which, cases))
+            return np.asarray(function(*arrays)).astype(output.dtype)
     return equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))

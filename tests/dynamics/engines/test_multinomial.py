@@ -126,5 +126,5 @@ def test_lag_gives_the_stays_of_shorter_steps():
 
     assert size(5.0, 0.1, lag=0) == pytest.approx(20, rel=1e-9)
     assert size(5.0, 0.1, lag=0.01) == pytest.approx(1 / -np.expm1(-0.05), rel=1e-9)
-    with pytest.warns(tbcal.ModelWarning, match="must be under 1"):
+    with pytest.warns(tbcal.ModelWarning, match="must be at most 1"):
         assert np.isnan(size(11.0, 0.1, lag=0))

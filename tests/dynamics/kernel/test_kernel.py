@@ -1,0 +1,129 @@
+"""The kernel against plain JAX, which defines it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import tbcal
+from tbcal import ODE, Compartments, Difference, Event, Flow, Strata, TimeSeries
+from tbcal.dynamics.engines.engine import march
+from tbcal.dynamics.kernel import program
+from tbcal.dynamics.kernel.loop import SWITCH, in_kernel, solved_by
+
+rng = np.random.default_rng(0)
+AWKWARD = [
+    0.0,
+    1.0,
+    -1.0,
+    2.0,
+    1e-300,
+    1e-17,
+    0.34,
+    0.35,
+    700.0,
+    720.0,
+    -800.0,
+    np.inf,
+    -np.inf,
+    np.nan,
+]
+NUMBERS = np.concatenate([AWKWARD, rng.normal(size=200) * 10 ** rng.uniform(-8, 2, 200)])
+FUNCTIONS = [jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.tanh, jax.nn.sigmoid, jnp.sqrt, jnp.abs]
+FUNCTIONS += [jnp.sin, jnp.cos, jnp.floor, lambda x: x**-2, lambda x: x**3.0, lambda x: x**0.3]
+FUNCTIONS += [lambda x: 1.01**x, lambda x: jnp.maximum(x, 1.0), lambda x: jnp.clip(x, -1.0, 0.0)]
+FUNCTIONS += [lambda x: jnp.where((x > 0) & ~(x > 2), x, 3 / x), lambda x: (x > 1) * x]
+
+
+@pytest.mark.parametrize("number", range(len(FUNCTIONS)))
+def test_each_function_and_its_derivative(number):
+    function = FUNCTIONS[number]
+
+    def once(x):
+        return in_kernel(
+            march, lambda c, _: (function(c[0]), ()), (x, ()), np.zeros(1), np.arange(2), False
+        )[1]
+
+    ours, theirs = (jax.jit(jax.vmap(jax.value_and_grad(f)))(NUMBERS) for f in (once, function))
+    np.testing.assert_allclose(ours[0], theirs[0], rtol=5e-15)
+    usual = np.isfinite(NUMBERS) & (NUMBERS != 1e-300)
+    np.testing.assert_allclose(ours[1][usual], theirs[1][usual], rtol=1e-12, atol=1e-15)
+
+
+STRATA = Strata(age=list("abc"), sex=["f", "m"])
+MIXING = rng.random((4, 3, 3))
+
+
+def flows(time, people, p):
+    matrix = (p[0] * MIXING)[jnp.clip((time / 3).astype(int), 0, 3)]
+    force = (matrix @ people.sum("I", keep="age")) / people.sum()
+    yield Flow("S", "I", force * TimeSeries([0, 4, 9], jnp.stack([p[1], 1.0, p[2]]))(time), "cases")
+    yield Flow("I", "S", jnp.where(time > 5, p[2], 0.2) * STRATA.by(sex=[1.0, 0.5]))
+    yield Flow("I", None, jax.nn.sigmoid(time - 5 * p[1]) / 9)
+
+
+def solve(p, engine=ODE(step=0.25)):  # noqa: B008
+    start = {"S": np.full((3, 2), 90.0), "I": p[3] * np.ones((3, 2))}
+    run = Compartments(["S", "I"], flows, strata=STRATA).solve(p, start, [0, 1, 10], engine=engine)
+    return run.count("cases")[-1] + run.sum("I", age="b")[1]
+
+
+def plainly(monkeypatch, function, *arguments):
+    with monkeypatch.context() as changed:
+        changed.setenv(SWITCH, "off")
+        assert "is off" in solved_by(jax.make_jaxpr(lambda p: solve(p))(np.ones(4)).jaxpr)
+        return jax.jit(lambda *x: function(*x))(*arguments)
+
+
+@pytest.mark.parametrize("engine", [ODE(step=0.25), Difference(0.1)], ids=repr)
+def test_values_gradients_and_failures_in_any_batch(engine, monkeypatch):
+    rows = rng.uniform(0.3, 2, (11, 4))
+    rows[3, 2], rows[4, 0] = 90.0, np.nan
+    both = jax.value_and_grad(lambda p: solve(p, engine))
+    assert solved_by(jax.make_jaxpr(lambda p: solve(p, engine))(rows[0]).jaxpr) == "the kernel"
+    values, gradients = jax.jit(jax.vmap(both))(rows)
+    exact, slopes = plainly(
+        monkeypatch, jax.vmap(jax.value_and_grad(lambda p: solve(p, engine))), rows
+    )
+    sound = ~np.isnan(exact)
+    assert list(np.flatnonzero(~sound)) == [3, 4]
+    np.testing.assert_allclose(values, exact, rtol=1e-12)
+    np.testing.assert_allclose(gradients[sound], slopes[sound], rtol=1e-10)
+    monkeypatch.setattr(program, "native_lanes", lambda: 2)
+    nested = jax.jit(jax.vmap(jax.vmap(both)))(rows[5:].reshape(2, 3, 4))
+    np.testing.assert_allclose(nested[1].reshape(6, 4), gradients[5:], rtol=1e-14)
+
+
+def test_what_the_kernel_lacks_is_done_by_jax():
+    point, nudges = np.array([1.0, 0.7, 0.5, 3.0]), 1e-5 * np.eye(4)
+    gradient = jax.jit(jax.grad(solve))
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(solve))(point), gradient(point), rtol=1e-10)
+    differences = [(gradient(point + h) - gradient(point - h)) / 2e-5 for h in nudges]
+    np.testing.assert_allclose(jax.jit(jax.hessian(solve))(point), differences, rtol=1e-5)
+    for platform in ("cpu", "cuda"):
+        assert (
+            "@tbcal_" not in jax.export.export(gradient, platforms=[platform])(point).mlir_module()
+        )
+
+
+@pytest.mark.parametrize(
+    ("flow", "words"),
+    [
+        (lambda t, p: Flow("A", None, p["x"]), "the kernel"),
+        (
+            lambda t, p: Flow("A", None, jax.scipy.special.erf(p["x"] * t)),
+            "plain JAX, since the kernel has no `erf` of float64",
+        ),
+        (lambda t, p: Event([1], "A", None, p["x"]), "plain JAX, since the kernel has no events"),
+    ],
+)
+def test_a_fit_says_which_ran(flow, words):
+    model = Compartments(["A"], lambda t, y, p: [flow(t, p)]).model(
+        [0, 2], {"A": 9}, engine=Difference(0.5)
+    )
+    targets = pd.DataFrame({"output": ["A"], "time": 2, "value": 4, "sd": 2})
+    fit = tbcal.calibrate(
+        tbcal.Problem(model, {"x": tbcal.beta(0.1, 0.6)}, targets), "sir", samples=500, draws=50
+    )
+    assert fit.diagnosis.statistics["solved_by"] == words
