@@ -21,7 +21,7 @@ _OUR_RUNS = 2048
 
 def in_2008(steps: int, free: dict, fixed: dict) -> dict:
     """The expected outputs, with so many steps a year."""
-    p, engine = fixed | free, tbcal.Multinomial(1 / steps, expected=True)
+    p, engine = fixed | free, tbcal.Multinomial(1 / steps, expected=True, lag=model.STEPS.lag)
     run = model.EPIDEMIC.solve(p, model.in_1992(p), [2008, 2008.5, 2009], start=1992, engine=engine)
     return model.outputs(run.at(2008.0), p)
 
@@ -31,11 +31,11 @@ def convergence(fit: tbcal.Fit) -> None:
     fixed, draws = PROBLEM.fixed, {name: v.to_numpy()[:16] for name, v in fit.draws.items()}
     found = {
         steps: jax.jit(jax.vmap(partial(in_2008, steps), (0, None)))(draws, fixed)
-        for steps in (12, 52, 104, 364)
+        for steps in (26, 52, 364)
     }
     daily = found.pop(364)
     rows = [
-        (name, *(f"{np.median(f[name] / daily[name] - 1):+.1%}" for f in found.values()))
+        (name, *(f"{np.median(f[name] / daily[name] - 1):+.2%}" for f in found.values()))
         for name in daily
     ]
     print_table(("Steps a year", *map(str, found)), rows)

@@ -33,7 +33,7 @@ _CAUTIONS = (
     "fallen, as in Nigeria and Indonesia, this model fits that history by raising transmission. "
     "Its scenarios hold transmission still, and so promise falls that its own history "
     "contradicts.",
-    "Its prevalence is far below national surveys', which it is not fitted to: about a quarter of "
+    "Its prevalence is often far below national surveys', which it is not fitted to: a quarter of "
     "the Philippines'. A free share of unreported cases absorbs the gap.",
 )
 _SETTINGS = (  # read before the model runs, so they cannot be calibrated

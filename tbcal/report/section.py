@@ -29,7 +29,6 @@ _STATISTICS = {
     "model_runs": "Model runs",
     "failed_runs": "Failed runs",
     "solver_error": "Solver's relative error",
-    "solved_by": "Solved by",
 }
 _SHARES = ("max_weight", "coverage")
 
@@ -54,6 +53,7 @@ def section(fit: Fit, title: str, anchor: str, brief: bool = False) -> Section:
         for name, words in _STATISTICS.items()
         if pd.notna(value := checks.statistics.get(name, math.nan))
     }
+    statistics |= {"Solved by": v for k, v in checks.statistics.items() if k == "solved_by"}
     parameters = checks.parameters.rename_axis("parameter").reset_index()
     parameters["prior"] = [describe_prior(fit, name) for name in parameters["parameter"]]
     if fit._is_point:
