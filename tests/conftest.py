@@ -1,10 +1,13 @@
 import importlib
 import os
+from importlib import metadata
 from pathlib import Path
 
 import pytest
 
 os.environ.setdefault("TBCAL_CACHE", "off")  # tests leave nothing in the home folder
+if metadata.version("jaxlib").startswith("0.10."):  # compiles faster, and tests mostly compile
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 importlib.import_module("tbcal")  # sets JAX up before any test imports it
 
 ROOT = Path(__file__).resolve().parents[1]

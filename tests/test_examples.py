@@ -22,6 +22,7 @@ def test_the_tutorial_reaches_the_recomputed_icer(root, tmp_path, monkeypatch):
     assert "Earlier treatment." in (tmp_path / "tutorial.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_age_model_fits_by_age_and_screening_averts_deaths(root, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(root / "examples/age_model.py"), run_name="__main__")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..samplers.sample import MAX_PARETO_K, MAX_RHAT, MIN_ESS
+from ..samplers.sample import MAX_FAILED_SHARE, MAX_PARETO_K, MAX_RHAT, MIN_ESS
 from .finding import Finding, figure, listed
 from .views import Contents
 
@@ -16,7 +16,6 @@ HOPELESS_ESS = 50
 HOPELESS_RHAT = 1.1
 STRAY_DIVERGENCES = 2  # so few, which the first smaller steps cure, are no sign of a funnel
 MIN_BFMI = 0.3
-MAX_FAILED_SHARE = 0.05
 MAX_SOLVER_ERROR = 0.01
 MAX_SOLVER_ERROR_SDS = 0.1
 

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from jax.extend import core
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from .declaration.bare import COUNT
 from .declaration.labels import means_everyone, positions, text
 from .declaration.strata import Strata, as_names
@@ -110,7 +110,7 @@ def describe(
                 "gives them. A model with no compartments needs `Model(..., strata=...)`."
             )
         found[name] = plain.get(name) or _stratified(
-            name, shape, times, fitting[-1], traced, position, units.get(name)
+            name, shape, fitting[-1], traced, position, units.get(name)
         )
     return {name: found[name] for name in shapes}
 
@@ -118,7 +118,6 @@ def describe(
 def _stratified(
     name: str,
     shape: tuple[int, ...],
-    times: int,
     strata: Strata,
     traced: Any,
     position: int,
@@ -126,11 +125,6 @@ def _stratified(
 ) -> Output:
     sizes = zip(strata.labels.items(), shape[-len(strata.shape) :], strict=True)
     kept = {stratum: tuple(map(text, own)) for (stratum, own), size in sizes if size == len(own)}
-    if len(shape) == len(strata.shape) > 1 and shape[0] == times > 1:
-        warn(
-            f"The output {name!r} was taken to be by {next(iter(kept))}, but there are as many "
-            "times. If it lost an axis, select or add up by name, with `run.sum` or `strata.sum`."
-        )
     rates = _rates(traced.jaxpr, [None] * len(traced.jaxpr.invars), strata)[position]
     why = {}
     for stratum in kept:

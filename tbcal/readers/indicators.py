@@ -58,7 +58,8 @@ class Indicators:
         table: place, indicator, time, value, lower, upper, censored, source, definition, age and
             sex.
         names: each country's name, by its code.
-        known: indicators that the publisher has, whether or not these files do.
+        known: indicators that the publisher has, whether or not these files do. If given, any other
+            is an error.
     """
 
     table: pd.DataFrame
@@ -71,7 +72,7 @@ class Indicators:
 
     def figures(self, country: str, indicator: str) -> pd.DataFrame:
         """One indicator's rows, indexed by year; none, if the country lacks it."""
-        if indicator not in self._indicators:
+        if self.known and indicator not in self._indicators:
             raise unknown("indicator", indicator, self._indicators)
         rows = self._positions.get((self.code(country), indicator), np.empty(0, int))
         return self.table.iloc[rows].set_index("time")

@@ -53,7 +53,8 @@ def section(fit: Fit, title: str, anchor: str, brief: bool = False) -> Section:
         for name, words in _STATISTICS.items()
         if pd.notna(value := checks.statistics.get(name, math.nan))
     }
-    statistics |= {"Solved by": v for k, v in checks.statistics.items() if k == "solved_by"}
+    if "solved_by" in checks.statistics:
+        statistics["Solved by"] = checks.statistics["solved_by"]
     parameters = checks.parameters.rename_axis("parameter").reset_index()
     parameters["prior"] = [describe_prior(fit, name) for name in parameters["parameter"]]
     if fit._is_point:

@@ -9,6 +9,7 @@ import numpy as np
 MIN_ESS = 400
 MAX_RHAT = 1.01
 MAX_PARETO_K = 0.7
+MAX_FAILED_SHARE = 0.05
 
 
 @dataclass(frozen=True)

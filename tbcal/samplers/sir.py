@@ -11,7 +11,7 @@ from ..errors import require_count, unknown
 from .climbing import finite_differences
 from .density import Density
 from .modes import as_one, first_modes, search, separated
-from .sample import Sample
+from .sample import MAX_FAILED_SHARE, Sample
 from .weights import NEGLIGIBLE, ample_ess, is_ample, require_any, resample, summarise
 
 _FIRST_ROUND = 10_000
@@ -85,7 +85,9 @@ def sir(
     sample = resample(points, kept, draws, rng, history, stopped)
     if stopped or density.stochastic or density.pure.space.discrete:
         return sample
-    if density.failures and (cut := _cut_short(density, sample.points[0], rng)):
+    if 0 < density.failures <= MAX_FAILED_SHARE * density.runs and (
+        cut := _cut_short(density, sample.points[0], rng)
+    ):
         return replace(sample, stopped=cut)
     if samples or feasible:
         return sample
@@ -97,7 +99,8 @@ def _cut_short(density: Density, points: np.ndarray, rng: np.random.Generator) -
     a, b, c = points[rng.integers(len(points), size=(3, 500))]
     before = density.failures
     density.evaluate(a + (b - c) / 2)
-    if (share := (density.failures - before) / 500) < 0.02:
+    share, density.failures = (density.failures - before) / 500, before
+    if share < 0.02:
         return ""
     return (
         f"{share:.0%} of runs just beside the posterior's draws failed, so it is probably cut "

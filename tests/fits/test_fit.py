@@ -40,6 +40,7 @@ def test_saving_never_loses_an_earlier_file(problem, tmp_path, monkeypatch):
         raise OSError("disk full")
 
     monkeypatch.setattr(netcdf, "_write_plain", interrupted)
+    monkeypatch.setattr(type(fit.tree), "to_netcdf", interrupted)
     with pytest.raises(OSError, match="disk full"):
         fit.save(path, overwrite=True)
     assert [p.read_text() for p in tmp_path.iterdir()] == ["earlier"]

@@ -107,6 +107,7 @@ def test_tb_persists_just_above_the_threshold_and_the_pooled_prior_keeps_there(p
     assert (found["tb_incidence_per_100k"].sel(time=2017) > 0).values.tolist() == [False, True]
 
     joint = MalawiIPT().joint(tbcal.Request(targets="observed"))
+    least = threshold.threshold(here.fixed | {"case_detection": inputs.WHO_DETECTION})
     prior, grid = joint.priors["transmission centre"], least + np.geomspace(1e-6, 200, 4000)
     assert np.trapezoid(np.exp(prior.log_prob(grid)), grid) == pytest.approx(1, abs=1e-3)
     notified = joint.targets["output"][joint.targets["output"].str.startswith("tb_notified")]

@@ -138,6 +138,7 @@ def test_every_other_file_and_the_figures_that_ship(shared):
         assert tbcal.read_unaids(path).code("Malawi") in tbcal.read_unaids(path).names
 
 
+@pytest.mark.slow
 def test_every_file_of_who_and_unaids_is_read(shared):
     for read, folder in ((tbcal.read_who, "who"), (tbcal.read_unaids, "unaids")):
         files = [p for p in (shared / "data" / folder).iterdir() if p.suffix in (".csv", ".xlsx")]

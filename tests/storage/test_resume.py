@@ -108,7 +108,7 @@ import os, signal, sys, xarray, tbcal.calibration.batch, cases
 def half_written(tree, path, **_):
     path.write_bytes(b"half")
     os.kill(os.getpid(), signal.SIGKILL)
-tbcal.storage.netcdf._write_plain = half_written
+tbcal.storage.netcdf._write_plain = xarray.DataTree.to_netcdf = half_written
 tbcal.calibration.batch.CHECKPOINT_SECONDS = 0.0
 tbcal.calibrate(cases.gaussian(), out=sys.argv[1])
 """

@@ -87,6 +87,7 @@ def _look(
     jaxpr: Any, sizes: Mapping[str, int], named: set[Any], bare: dict[Any, Any]
 ) -> Iterator[str]:
     full, in_outputs = tuple(sizes.values()), TIME in sizes
+    left: dict[Any, tuple[int, ...]] = {}  # the axes that a total over some strata still has
 
     def over_strata(variable: Any) -> bool:
         shape = variable.aval.shape
@@ -100,6 +101,14 @@ def _look(
         name, inputs = step.primitive.name, step.invars
         variables = [v for v in inputs if isinstance(v, core.Var)]
         ours = BY_NAME in str(step.source_info.name_stack)
+        if (
+            name.startswith("reduce_")
+            and "axes" in step.params
+            and inputs[0].aval.ndim == len(full)
+        ):
+            left[step.outvars[0]] = tuple(
+                i for i in range(len(full)) if i not in step.params["axes"]
+            )
         if name == "name" and step.params["name"] == COUNT:
             named.update(step.outvars)
         elif in_outputs and not named.intersection(variables) and name != "broadcast_in_dim":
@@ -120,7 +129,10 @@ def _look(
             promoted = 0 < len(shape) < len(spread) == len(full) and spread[-len(shape) :] == shape
             # Among outputs, an array over all the strata but not over time is no bare one.
             whole = in_outputs and len(shape) == len(full) - 1 and not named.intersection(variables)
-            if promoted and not whole:
+            restored = any(
+                left.get(v) == tuple(step.params["broadcast_dimensions"]) for v in variables
+            )
+            if promoted and not (whole or restored):
                 bare[step.outvars[0]] = shape
         elif name in _PAIRING and not ours:
             plain = [v for v in variables if v in bare]

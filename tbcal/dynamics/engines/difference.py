@@ -14,7 +14,17 @@ from ..declaration.run import Run
 from ..kernel.loop import in_kernel
 from ..speed.field import Field
 from ..speed.lanes import in_lanes
-from .engine import Engine, Steps, even_grid, finish, lower, march, on_steps, require_step
+from .engine import (
+    NO_EVENTS,
+    Engine,
+    Steps,
+    even_grid,
+    finish,
+    lower,
+    march,
+    on_steps,
+    require_step,
+)
 
 _TOO_FAST = "Its exit rates times `step` add up to over 1, or a rate is negative. Shorten `step`."
 
@@ -42,7 +52,7 @@ class Difference(Engine):
         initial: Population,
         times: np.ndarray,
         breaks: Iterable[float],
-        events: np.ndarray,
+        events: np.ndarray = NO_EVENTS,
     ) -> Run:
         """Run from `times[0]`, saving at every one of `times`."""
         field = Field(dynamics, initial, events=bool(events.size))

@@ -18,6 +18,7 @@ from ..marks import as_count
 from ..speed.cells import Cells
 from ..speed.field import Field
 
+NO_EVENTS = np.empty(0)
 # A compartment below minus this share of the population marks the solve as failed.
 NEGATIVE_SHARE = 1e-6
 NOT_A_NUMBER = (
@@ -48,7 +49,7 @@ class Engine(abc.ABC):
         initial: Population,
         times: np.ndarray,
         breaks: Iterable[float],
-        events: np.ndarray,
+        events: np.ndarray = NO_EVENTS,
     ) -> Run:
         """Run from `times[0]`, saving at every one of `times`, just before any of `events`."""
 

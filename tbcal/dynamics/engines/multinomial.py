@@ -16,7 +16,7 @@ from ..declaration.run import Run
 from ..failure import because
 from ..speed.cells import Cells
 from .binomial import binomial_from
-from .engine import Engine, Steps, even_grid, finish, march, on_steps, require_step
+from .engine import NO_EVENTS, Engine, Steps, even_grid, finish, march, on_steps, require_step
 from .steering import Steering, current, in_blocks
 
 # A binomial with this many trials is a Poisson, to the last bit that a float holds.
@@ -61,7 +61,7 @@ class Multinomial(Engine):
         initial: Population,
         times: np.ndarray,
         breaks: Iterable[float],
-        events: np.ndarray,
+        events: np.ndarray = NO_EVENTS,
     ) -> Run:
         """Run from `times[0]`, saving at every one of `times`."""
         if dynamics.key is None and not self.expected:

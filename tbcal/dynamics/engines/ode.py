@@ -19,7 +19,17 @@ from ..failure import because, keeping_reason
 from ..kernel.loop import SolvedBy, in_kernel
 from ..marks import mark
 from ..speed.field import Field
-from .engine import NOT_A_NUMBER, Engine, Steps, finish, interior, march, on_steps, step_grid
+from .engine import (
+    NO_EVENTS,
+    NOT_A_NUMBER,
+    Engine,
+    Steps,
+    finish,
+    interior,
+    march,
+    on_steps,
+    step_grid,
+)
 from .landmarks import joined, landmarks
 
 _NEGATIVE = "Lower `{}`, or look for a negative rate or for more people leaving than there are."
@@ -72,7 +82,7 @@ class ODE(Engine):
         initial: Population,
         times: np.ndarray,
         breaks: Iterable[float],
-        events: np.ndarray,
+        events: np.ndarray = NO_EVENTS,
     ) -> Run:
         """Run from `times[0]`, saving at every one of `times`."""
         field = Field(replace(dynamics, lag=self.lag), initial, events=bool(events.size))

@@ -106,7 +106,10 @@ class Module:
 
 
 def _elementary(m: Module) -> None:
-    """The C library's would take one lane at a time. These are good to a few last bits."""
+    """The C library's would take one lane at a time. These are good to a few last bits.
+
+    A power's relative error grows with its logarithm, to 1e-13 at the ends of the range of floats.
+    """
     f = m.do
 
     def polynomial(x: str, coefficients: Iterable[float]) -> Any:
@@ -159,7 +162,8 @@ def _elementary(m: Module) -> None:
     def power(x: str, y: str) -> str:
         size, half = f("exp", f("mul", y, f("log", f("abs", x)))), f("mul", y, 0.5)
         signed = f("where", f("eq", f("floor", half), half), size, f("neg", size))
-        negative = f("where", f("eq", f("floor", y), y), signed, math.nan)
+        rooted = f("where", f("eq", x, -math.inf), size, math.nan)
+        negative = f("where", f("eq", f("floor", y), y), signed, rooted)
         result = f("where", f("lt", x, 0.0), negative, size)
         return f("where", f("or", f("eq", y, 0.0), f("eq", x, 1.0)), 1.0, result)
 

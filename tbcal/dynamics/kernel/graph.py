@@ -36,6 +36,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[tuple[Any, ...]] = []
         self.known: dict[int, np.ndarray] = {}
+        self.flags: dict[int, int] = {}  # the test behind each number that is a converted one
         self._numbers: dict[tuple[Any, ...], int] = {}
 
     def leaf(self, *node: Any) -> int:
@@ -68,6 +69,9 @@ class Graph:
                 return arguments[0]
             if fixed[0] is not None and fixed[0] == identity and name in ("add", "mul"):
                 return arguments[1]
+        for flag, other in (arguments, arguments[::-1]) if name == "mul" else ():
+            if flag in self.flags:  # as XLA does, so that `False * NaN` is zero
+                return self.apply("where", self.flags[flag], other, self.value(0.0))
         if name == "where" and (fixed[0] is not None or arguments[1] == arguments[2]):
             return arguments[1 if fixed[0] else 2]
         return self.leaf(name, *arguments)

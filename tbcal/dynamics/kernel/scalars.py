@@ -13,6 +13,7 @@ from ..speed.unroll import REARRANGE, bind
 from .graph import MOST_NODES, OPERATIONS, Graph, Unsupported
 
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
+_MOST_SWITCHED = 64
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul", "reduce_and": "and", "reduce_or": "or"}
 _EXACT_ON_INTEGERS = {"add", "sub", "mul", "neg", "max", "min", "select_n", "reduce_sum"}
 
@@ -119,10 +120,8 @@ def _looked_up(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> np.ndar
     places = np.arange(source.size).reshape(source.shape)
     if equation.primitive.name == "gather":
         found = np.asarray(_in_advance(graph, equation, inputs, places.astype(float))[0])
-        if np.isnan(found).any() or (
-            equation.params["fill_value"] not in (None,)
-            and not math.isnan(equation.params["fill_value"])
-        ):
+        fill = equation.params["fill_value"]
+        if np.isnan(found).any() or not (fill is None or math.isnan(fill)):
             raise Unsupported("an index may lie outside its array")
     else:
         sizes = equation.params["slice_sizes"]
@@ -140,10 +139,21 @@ def _looked_up(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> np.ndar
             graph, np.array([graph.known[each] for each in distinct])[where], timed=True
         )
     if any(node[0] != "constant" for node in nodes):
-        raise Unsupported("an array that changes during the run is indexed by time")
+        by_cell = [_switched(graph, own) for own in chosen.reshape(len(chosen), -1).T]
+        return np.reshape(by_cell, chosen.shape[1:])
     positions = np.array([node[1] for node in nodes])[where].reshape(len(chosen), -1).T
     cells = [graph.leaf("lookup", graph.value(own - own[0]), int(own[0])) for own in positions]
     return np.reshape(cells, chosen.shape[1:])
+
+
+def _switched(graph: Graph, by_step: np.ndarray) -> int:
+    """One node that is each of some others at its own steps."""
+    result, *others = np.unique(by_step).tolist()
+    if len(others) > _MOST_SWITCHED:
+        raise Unsupported("a long array that changes during the run is indexed by time")
+    for other in others:
+        result = graph.apply("where", graph.value(by_step == other), other, result)
+    return result
 
 
 def _each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
@@ -188,16 +198,17 @@ def _arithmetic(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Any:
 
 
 def _converted(graph: Graph, kind: str, dtype: Any, node: int) -> int:
-    if node in graph.known:
-        return graph.value(graph.known[node].astype(dtype))
-    if (kind == "b") == (dtype.kind == "b"):
+    if (kind == "b") == (dtype.kind == "b") and node not in graph.known:
         return node
-    zero = graph.value(0.0)
-    return (
-        graph.apply("where", node, graph.value(1.0), zero)
-        if kind == "b"
-        else graph.apply("ne", node, zero)
-    )
+    if node in graph.known:
+        result = graph.value(graph.known[node].astype(dtype))
+    elif kind == "b":
+        result = graph.apply("where", node, graph.value(1.0), graph.value(0.0))
+    else:
+        result = graph.apply("ne", node, graph.value(0.0))
+    if kind == "b" and dtype.kind == "f" and np.ndim(graph.known.get(node, [])):
+        graph.flags[result] = node
+    return result
 
 
 def _dot(graph: Graph, left: np.ndarray, right: np.ndarray, dimensions: Any) -> Any:

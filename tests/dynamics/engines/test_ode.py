@@ -75,7 +75,7 @@ def test_outputs_may_read_the_run_between_and_beyond_the_models_times():
 
 @pytest.mark.parametrize("engine", [ODE(max_steps=5), ODE(step=1.0)])
 def test_a_failed_solve_is_nan(engine):
-    with pytest.warns(tbcal.ModelWarning, match="out of steps|below zero"):
+    with pytest.warns(tbcal.ModelWarning, match="out of steps|below zero|too fast"):
         model = SIR.model(range(20), {"S": 990, "I": 10}, engine=engine)
         assert np.isnan(model.simulate({"beta": 9.0, "gamma": 4.0, "mu": 0.0})["S"]).all()
 

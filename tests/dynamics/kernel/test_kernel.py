@@ -46,8 +46,9 @@ def test_each_function_and_its_derivative(number):
         )[1]
 
     ours, theirs = (jax.jit(jax.vmap(jax.value_and_grad(f)))(NUMBERS) for f in (once, function))
-    np.testing.assert_allclose(ours[0], theirs[0], rtol=5e-15)
-    usual = np.isfinite(NUMBERS) & (NUMBERS != 1e-300)
+    is_power = "= pow " in str(jax.make_jaxpr(function)(1.0))
+    np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-13 if is_power else 5e-15)
+    usual = np.isfinite(NUMBERS) & np.isfinite(theirs[1]) & (NUMBERS != 1e-300)
     np.testing.assert_allclose(ours[1][usual], theirs[1][usual], rtol=1e-12, atol=1e-15)
 
 

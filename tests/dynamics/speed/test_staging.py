@@ -12,7 +12,9 @@ def in_loops(jaxpr, inside=False):
     for step in jaxpr.eqns:
         yield from [step.primitive.name] * inside
         for inner in core.jaxprs_in_params(step.params):
-            yield from in_loops(inner, inside or step.primitive.name in ("scan", "while"))
+            yield from in_loops(
+                inner, inside or step.primitive.name in ("scan", "while", "tbcal_loop")
+            )
 
 
 @pytest.mark.parametrize(
