@@ -18,7 +18,7 @@ from ..marks import as_count
 from ..speed.cells import Cells
 from ..speed.field import Field
 
-NO_EVENTS = np.empty(0)
+NO_EVENTS: np.ndarray = np.empty(0)
 # A compartment below minus this share of the population marks the solve as failed.
 NEGATIVE_SHARE = 1e-6
 NOT_A_NUMBER = (

@@ -1,6 +1,7 @@
 """The loops around a step: forward through its rows, and backward for a gradient."""
 
 import math
+import threading
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -54,7 +55,7 @@ class Program:
         self._outputs = [
             int(node) for each in evaluate(self._graph, jaxpr, arguments) for node in each.flat
         ]
-        self._compiled = cache(self._compile)
+        self._compiled, self._lock = cache(self._compile), threading.Lock()
 
     def _leaves(self, kind: str, first: int, shape: tuple[int, ...]) -> np.ndarray:
         return np.array(
@@ -86,7 +87,8 @@ class Program:
         runs = len(arrays[0])
         lanes = native_lanes() if runs > 1 else 1
         groups = -(-runs // lanes)
-        name, table = self._compiled(wanted, lanes, arrays[0].shape[1])
+        with self._lock:  # an adjoint adds to the graph
+            name, table = self._compiled(wanted, lanes, arrays[0].shape[1])
         padded = (
             jnp.pad(x, [(0, groups * lanes - runs)] + [(0, 0)] * (x.ndim - 1), "edge")
             for x in arrays
@@ -135,11 +137,13 @@ class Program:
     def _back(self, m: Module, columns: dict[int, int], wanted: tuple[bool, ...]) -> None:
         graph = self._graph
         places = {i for span, on in zip(self._spans, wanted, strict=False) if on for i in span}
-        leaves = {
-            number
-            for number, node in enumerate(graph.nodes)
-            if node[0] == "carry" or (node[0] in ("constant", "lookup") and node[-1] in places)
-        }
+
+        def is_wanted(node: tuple[Any, ...]) -> bool:
+            if node[0] == "lookup":  # it may range over several operands
+                return not places.isdisjoint(np.unique(graph.known[node[1]] + node[2]).tolist())
+            return node[0] == "carry" or (node[0] == "constant" and node[1] in places)
+
+        leaves = {number for number, node in enumerate(graph.nodes) if is_wanted(node)}
         cotangents = graph.backward(self._outputs, leaves)
         with m.function(_BACK):
             body = Body(m, graph, columns)

@@ -193,7 +193,7 @@ def _arithmetic(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Any:
     if name in _REDUCTIONS:
         return _summed(graph, inputs[0], params["axes"], _REDUCTIONS[name])
     if name == "dot_general":
-        return _dot(graph, *inputs, params["dimension_numbers"])
+        return _dot(graph, inputs[0], inputs[1], params["dimension_numbers"])
     return None
 
 

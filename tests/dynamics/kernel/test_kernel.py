@@ -96,6 +96,14 @@ def test_values_gradients_and_failures_in_any_batch(engine, monkeypatch):
     np.testing.assert_allclose(nested[1].reshape(6, 4), gradients[5:], rtol=1e-14)
 
 
+def test_a_lookup_across_parameters_of_which_only_a_later_one_varies():
+    def total(a, b):
+        step = lambda c, i: (c[0] + jnp.stack([a, b])[i], ())  # noqa: E731
+        return in_kernel(march, step, (0.0, ()), np.array([0, 1, 1]), np.array([0, 3]), False)[1]
+
+    assert jax.jit(jax.value_and_grad(total, argnums=1))(1.0, 10.0) == (21, 2)
+
+
 def test_what_the_kernel_lacks_is_done_by_jax():
     point, nudges = np.array([1.0, 0.7, 0.5, 3.0]), 1e-5 * np.eye(4)
     gradient = jax.jit(jax.grad(solve))
