@@ -34,6 +34,8 @@ def data_lines(header: Header, remarks: list[str]) -> Iterator[Line]:
     grid, waiting = header.grid, list[tuple[Line, str]]()
     figures = [i for i, t in enumerate(header.titles) if t.meaning in ("value", "lower", "upper")]
 
+    figures = figures or [i for i, title in enumerate(header.titles) if title.meaning]
+
     def skip(number: int, text: str) -> None:
         remarks.append(text)
         note(f"{grid.name}: row {number} was skipped as a remark: {text[:60]!r}.")

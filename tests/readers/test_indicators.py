@@ -178,3 +178,9 @@ def test_unaids_limits():
     )
     with pytest.raises(tbcal.InputError, match="650"):
         tbcal.read_unaids(rows.assign(art_cov_all_pct=650))
+
+
+def test_a_row_that_begins_with_words_is_no_footnote(tmp_path):
+    text = "source,art_cov_all_pct,plhiv_all,year,iso3\nUNAIDS 2025 estimates,,190000,1993,BRA"
+    (tmp_path / "u.csv").write_text(text)
+    assert list(tbcal.read_unaids(tmp_path / "u.csv").table["value"]) == [190_000]
