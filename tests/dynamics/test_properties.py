@@ -26,6 +26,7 @@ LONG = [(seed, path) for seed in range(100, 114) for path in PATHS]
     ("seed", "path"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in LONG]
 )
 def test_values_and_gradients_singly_and_in_a_batch(seed, path, monkeypatch):
+    monkeypatch.setenv("TBCAL_KERNEL", "off" if seed % 2 else "on")
     engine, kind, error, most = PATHS[path]
     monkeypatch.setattr(field, "MAX_UNROLLED_CELLS", most)
     model = RandomModel(seed)
