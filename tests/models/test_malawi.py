@@ -155,7 +155,8 @@ def test_columns_that_were_not_fitted_come_out_near_the_papers(tmp_path):
     )
     results = pd.read_csv(tmp_path / "results.csv").set_index("quantity")["mean"]
     assert results["districts_if_drawn_by_district"] in (14, 15)  # the paper has 14
-    assert results["tb_cases_averted_beyond_ranking"] == pytest.approx(270, rel=0.5)
+    gain = table[table["quantity"] == "tb_cases_averted_beyond_six_month"].iloc[0]
+    assert gain["mean"] > 0 and gain["lower"] < gain["published"] < gain["upper"]
     diagnostics = pd.read_csv(tmp_path / "diagnostics.csv")
     assert len(diagnostics) == len(list((tmp_path / "fits").iterdir())) == 27
     assert diagnostics["ess"].min() >= 400
