@@ -1,6 +1,7 @@
 """Short digests that tell whether two runs had the same numbers, or the same code."""
 
 import hashlib
+from enum import Enum
 from functools import cache
 from importlib import metadata, util
 from pathlib import Path
@@ -41,18 +42,19 @@ def code() -> dict[str, str]:
     return versions() | {"tbcal's source": digest(b"".join(texts))[:12]}
 
 
-def traced_digest(traced: Any) -> str:
-    """Of a traced function: its operations and its constants, at every depth."""
+def traced_digest(traced: Any, arguments: bool = False) -> str:
+    """Of a traced function's operations and constants at every depth; and its `arguments`' order."""
     summary = hashlib.blake2b(digest_size=16)
 
     def add(value: Any, numbers: dict[Any, int]) -> None:
+        summary.update(b",")
         if hasattr(value, "jaxpr") and hasattr(value, "consts"):
             add(list(value.consts), numbers)
             value = value.jaxpr
         if hasattr(value, "eqns"):
             numbers = {}
             add(list(value.constvars), numbers)
-            add(list(value.invars) * (value is not traced.jaxpr), numbers)  # unused ones aside
+            add(list(value.invars) * (arguments or value is not traced.jaxpr), numbers)
             for step in value.eqns:
                 parts = [step.primitive.name, *step.invars, *step.outvars]
                 add([*parts, *(v for _, v in sorted(step.params.items()))], numbers)
@@ -64,7 +66,7 @@ def traced_digest(traced: Any) -> str:
             summary.update(f"{numbers.setdefault(value, len(numbers))}{value.aval}".encode())
         elif isinstance(value, Literal):
             add(np.asarray(value.val), numbers)
-        elif isinstance(value, str | int | float | np.dtype):
+        elif isinstance(value, str | int | float | np.dtype | Enum):
             summary.update(repr(value).encode())
         elif hasattr(value, "dtype") and not isinstance(value, jax.core.Tracer | type):
             is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)

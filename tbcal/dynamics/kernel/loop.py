@@ -86,7 +86,7 @@ def _bound(march: Any, step: Any, start: Any, inputs: Any, rows: np.ndarray) -> 
     known = [None if isinstance(each, jax.core.Tracer) else each for each in traced.consts]
     every = np.union1d(rows, np.arange(0, rows[-1], _LONGEST))
     key = digest(
-        [traced_digest(traced), [each is None for each in known], columns, every, len(kept)]
+        [traced_digest(traced, True), [each is None for each in known], columns, every, len(kept)]
     )
     program = _programs.get(key) or Program(jaxpr, known, columns, len(kept), every)
     if len(_programs) >= _MOST_PROGRAMS:

@@ -68,7 +68,7 @@ def _apply(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Sequence[An
     usual = all(kind.kind in "ib" or kind == np.float64 for kind in kinds) and not whole
     if usual and (found := _arithmetic(graph, equation, inputs)) is not None:
         return [found]
-    if not known:
+    if not known or "callback" in name:
         raise Unsupported(f"the kernel has no `{name}` of {result}")
     return [as_nodes(graph, each, timed=True) for each in _in_advance(graph, equation, inputs)]
 

@@ -104,6 +104,14 @@ def test_a_lookup_across_parameters_of_which_only_a_later_one_varies():
     assert jax.jit(jax.value_and_grad(total, argnums=1))(1.0, 10.0) == (21, 2)
 
 
+def test_steps_that_differ_only_in_which_cell_they_read_share_no_code():
+    def after(i):
+        step = lambda c, _: ([c[0][i] * 2] * 2, ())  # noqa: E731
+        return in_kernel(march, step, ([1.0, 5.0], ()), np.zeros(1), np.arange(2), False)[0][1]
+
+    assert (after(0), after(1)) == (2, 10)
+
+
 def test_what_the_kernel_lacks_is_done_by_jax():
     point, nudges = np.array([1.0, 0.7, 0.5, 3.0]), 1e-5 * np.eye(4)
     gradient = jax.jit(jax.grad(solve))
