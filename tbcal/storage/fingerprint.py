@@ -43,7 +43,7 @@ def code() -> dict[str, str]:
 
 
 def traced_digest(traced: Any, arguments: bool = False) -> str:
-    """Of a traced function's operations and constants at every depth; and its `arguments`' order."""
+    """Of a trace's operations and constants at every depth; and of its `arguments`."""
     summary = hashlib.blake2b(digest_size=16)
 
     def add(value: Any, numbers: dict[Any, int]) -> None:
