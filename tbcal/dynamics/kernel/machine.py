@@ -20,7 +20,7 @@ _FIELDS = {
     "Args": "struct_size extension_start size types args",
     "Rets": "struct_size extension_start size types rets",
     "Buffer": "struct_size extension_start dtype data rank dims",
-    "Extension_Base": "struct_size type next",
+    "(?:Extension_Base|InternalExtension)": "struct_size type next",
     "Api_Version": "struct_size extension_start major_version minor_version",
     "Metadata": "struct_size api_version traits",
     "Metadata_Extension": "extension_base metadata",
