@@ -87,4 +87,7 @@ def _scan(params: Any, inputs: list[Any], wanted: Callable[[Label], bool]) -> An
 
 
 def _scan_sizes(params: Any) -> tuple[int, int]:
+    if "ft_in" in params:  # as JAX 0.12 has them
+        fixed, carried, _ = params["ft_in"].update(params["jaxpr"].in_avals).unpack()
+        return len(list(fixed)), len(list(carried))
     return params["num_consts"], params["num_carry"]
