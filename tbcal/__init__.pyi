@@ -9,6 +9,7 @@ from .calibration.prior_check import check_priors as check_priors
 from .compute.computing import computing as computing
 from .decision.cost_effectiveness import CostEffectiveness as CostEffectiveness
 from .decision.estimate import Estimate as Estimate
+from .dynamics.binomial import binomial as binomial
 from .dynamics.compartments import Compartments as Compartments
 from .dynamics.declaration.flows import Flow as Flow
 from .dynamics.declaration.layout import Population as Population
@@ -17,7 +18,6 @@ from .dynamics.declaration.series import TimeSeries as TimeSeries
 from .dynamics.declaration.strata import Strata as Strata
 from .dynamics.declaration.strata import at as at
 from .dynamics.declaration.tally import Tally as Tally
-from .dynamics.engines.binomial import binomial as binomial
 from .dynamics.engines.difference import Difference as Difference
 from .dynamics.engines.multinomial import Multinomial as Multinomial
 from .dynamics.engines.ode import ODE as ODE

@@ -20,9 +20,19 @@ _sentences: dict[int, str] = {}
 
 def because(sentence: str) -> jax.Array:
     """A NaN that stands for a reason."""
+    return as_reason(nan_for(sentence))
+
+
+def as_reason(nan: np.float64) -> jax.Array:
+    """A NaN of `nan_for` in a trace, with its bits."""
+    return jax.lax.bitcast_convert_type(nan.view(np.int64), np.float64)
+
+
+def nan_for(sentence: str) -> np.float64:
+    """A NaN that stands for a reason, outside JAX."""
     number = zlib.crc32(sentence.encode(errors="replace")) or 1
     _sentences[number] = sentence
-    return jax.lax.bitcast_convert_type(np.int64(_QUIET_NAN | number), np.float64)
+    return np.int64(_QUIET_NAN | number).view(np.float64)
 
 
 def keeping_reason(value: Any, otherwise: Any) -> Any:

@@ -13,7 +13,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
 from .declaration.bare import COUNT
-from .speed.unroll import bind, read
+from .traces import bind, read, scan_sizes
 
 
 class Label:
@@ -75,7 +75,7 @@ def _run(jaxpr: Any, arguments: Sequence[Any], wanted: Callable[[Label], bool]) 
 
 
 def _scan(params: Any, inputs: list[Any], wanted: Callable[[Label], bool]) -> Any:
-    body, (fixed, carried) = params["jaxpr"], _scan_sizes(params)
+    body, (fixed, carried) = params["jaxpr"], scan_sizes(params)
 
     def step(carry: list[Any], row: list[Any]) -> Any:
         results, found = _run(body.jaxpr, [*body.consts, *inputs[:fixed], *carry, *row], wanted)
@@ -84,10 +84,3 @@ def _scan(params: Any, inputs: list[Any], wanted: Callable[[Label], bool]) -> An
     start, rows = inputs[fixed : fixed + carried], inputs[fixed + carried :]
     last, (stacked, found) = jax.lax.scan(step, start, rows, params["length"], params["reverse"])
     return [*last, *stacked], [each.reshape(-1, each.shape[-1]) for each in found]
-
-
-def _scan_sizes(params: Any) -> tuple[int, int]:
-    if "ft_in" in params:  # as JAX 0.12 has them
-        fixed, carried, _ = params["ft_in"].update(params["jaxpr"].in_avals).unpack()
-        return len(list(fixed)), len(list(carried))
-    return params["num_consts"], params["num_carry"]

@@ -33,17 +33,18 @@ class _Expected(Steering):
     def __init__(self, nudges: Sequence[Any] | None) -> None:
         self._nudges, self.found = nudges, list[Any]()
 
-    def begin(self, blocks: np.ndarray, exits: int) -> tuple[Any, Any]:
+    def begin(self, blocks: np.ndarray, exits: int) -> list[Any]:
         empty = jnp.zeros((blocks[-1] + 1, exits))
         nudges = empty if self._nudges is None else self._nudges[len(self.found)]
-        return (empty, nudges / np.bincount(blocks)[:, None]), blocks
+        self._each_step = nudges / np.bincount(blocks)[:, None]
+        return []
 
-    def move(self, carried: Any, given: Any, step: Any) -> tuple[Any, Any]:
+    def move(self, carried: list[Any], block: Any, step: Any) -> tuple[list[Any], Any, Any]:
         variances = jax.lax.stop_gradient(step.means * (1 - step.chances))
-        return (carried[0].at[given].add(variances), carried[1]), step.means + carried[1][given]
+        return [], variances, step.means + self._each_step[block]
 
-    def end(self, carried: Any) -> None:
-        self.found.append(carried[0])
+    def end(self, carried: Any, notes: Any) -> None:
+        self.found.append(jax.lax.stop_gradient(notes))
 
 
 class _Tilted(Steering):
@@ -54,18 +55,18 @@ class _Tilted(Steering):
     def __init__(self, guides: Sequence[Any], carried: Any) -> None:
         self._guides, self.carried = iter(guides), carried
 
-    def begin(self, blocks: np.ndarray, exits: int) -> tuple[Any, Any]:
+    def begin(self, blocks: np.ndarray, exits: int) -> list[Any]:
         self._guide = next(self._guides)
-        return self.carried, blocks
+        return list(self.carried)
 
-    def move(self, carried: Any, given: Any, step: Any) -> tuple[Any, Any]:
-        (residuals, weight), (effects, precision, bends) = carried, (x[given] for x in self._guide)
-        tilts = jnp.nan_to_num(-(precision @ residuals) @ effects - bends)
+    def move(self, carried: list[Any], block: Any, step: Any) -> tuple[list[Any], Any, Any]:
+        effects, precision, bends = (x[block] for x in self._guide)
+        tilts = jnp.nan_to_num(-(precision @ carried[0]) @ effects - bends)
         moved, ratio = step.tilted(jnp.clip(tilts, -_MOST_TILT, _MOST_TILT))
-        return (residuals + effects @ (moved - step.means), weight + ratio), moved
+        return [effects @ (moved - step.means), ratio], jnp.zeros(0), moved
 
-    def end(self, carried: Any) -> None:
-        self.carried = carried
+    def end(self, carried: Any, notes: Any) -> None:
+        self.carried = carried[:-1], carried[-1]
 
 
 def _run(

@@ -6,18 +6,15 @@ import pytest
 from dynamics.random_models import STEP, TIMES, RandomModel
 
 from tbcal import ODE, Difference, Multinomial
-from tbcal.dynamics.speed import field
 
-# Each with the equations that it solves, its error, and the most cells that it may unroll.
-PATHS = {
-    "adaptive, unrolled": (ODE(rtol=1e-8), "ode", 2e-6, 80),
-    "adaptive, in arrays": (ODE(rtol=1e-8), "ode", 2e-6, 0),
-    "fixed steps, unrolled": (ODE(step=STEP / 4), "ode", 2e-6, 80),
-    "fixed steps, in arrays": (ODE(step=STEP / 4), "ode", 2e-6, 0),
-    "differences, unrolled": (Difference(STEP), "difference", 1e-11, 80),
-    "differences, in lanes": (Difference(STEP), "difference", 1e-11, 0),
-    "expected multinomial": (Multinomial(STEP, expected=True), "multinomial", 1e-11, 80),
+# Each with the equations that it solves, and its error.
+ENGINES = {
+    "adaptive": (ODE(rtol=1e-8), "ode", 2e-6),
+    "fixed steps": (ODE(step=STEP / 4), "ode", 2e-6),
+    "differences": (Difference(STEP), "difference", 1e-11),
+    "expected multinomial": (Multinomial(STEP, expected=True), "multinomial", 1e-11),
 }
+PATHS = {f"{name}, {on}": (*each, on) for name, each in ENGINES.items() for on in ("on", "off")}
 QUICK = list(enumerate(PATHS))
 LONG = [(seed, path) for seed in range(100, 114) for path in PATHS]
 
@@ -26,9 +23,8 @@ LONG = [(seed, path) for seed in range(100, 114) for path in PATHS]
     ("seed", "path"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in LONG]
 )
 def test_values_and_gradients_singly_and_in_a_batch(seed, path, monkeypatch):
-    monkeypatch.setenv("TBCAL_KERNEL", "off" if seed % 2 else "on")
-    engine, kind, error, most = PATHS[path]
-    monkeypatch.setattr(field, "MAX_UNROLLED_CELLS", most)
+    engine, kind, error, kernel = PATHS[path]
+    monkeypatch.setenv("TBCAL_KERNEL", kernel)
     model = RandomModel(seed)
     exact = np.array([model.exact(kind, point) for point in model.points])
     size = np.abs(exact).max()

@@ -2,30 +2,20 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..declaration.equations import Dynamics
 from ..declaration.layout import Population
-from ..declaration.run import Run
-from ..kernel.loop import in_kernel
-from ..speed.field import Field
-from ..speed.lanes import in_lanes
-from .engine import (
-    NO_EVENTS,
-    Engine,
-    Steps,
-    even_grid,
-    finish,
-    lower,
-    march,
-    on_steps,
-    require_step,
-)
+from ..declaration.run import PART, Run
+from .engine import NO_EVENTS, Engine, Steps, even_grid, finish, on_steps, require_step
+from .field import Field, flat, rates_of
 
+_BELOW = f"{PART}below"  # counts the steps that began with a compartment below zero
+_ROUNDING = 1e-15  # of the population
 _TOO_FAST = "Its exit rates times `step` add up to over 1, or a rate is negative. Shorten `step`."
 
 
@@ -55,35 +45,20 @@ class Difference(Engine):
         events: np.ndarray = NO_EVENTS,
     ) -> Run:
         """Run from `times[0]`, saving at every one of `times`."""
-        field = Field(dynamics, initial, events=bool(events.size))
+        flows, size = rates_of(dynamics), jax.lax.stop_gradient(flat(initial.arrays).sum())
+
+        def step(time: Any, state: list[Any]) -> Any:
+            change, counters = jax.tree.map(lambda rate: self.step * rate, flows(time, state))
+            lacking = sum(jnp.where(part < 0, part, 0.0).sum() for part in state)
+            below = lacking < -_ROUNDING * jnp.maximum(size, sum(part.sum() for part in state))
+            return change, counters | {_BELOW: below.astype(float)}
+
+        def jump(time: Any, state: list[Any]) -> Any:
+            change, counters = rates_of(dynamics, jumping=True)(time, state)
+            return change, counters | {_BELOW: jnp.zeros(())}
+
         starts, rows = even_grid(times, self.step)
-        first = ((field.start, field.zero_counters), lower({}, field.start))
-
-        def whole(carry: Any, time: Any) -> Any:
-            totals, lowest = carry[0]
-            moved = jax.tree.map(lambda a, b: a + self.step * b, totals, field(time, totals[0]))
-            return (moved, lower(lowest, totals[0])), ()
-
-        found = in_kernel(march, whole, (first, ()), starts[:-1], rows, bool(events.size))
-        saved, lowest = found or self._plainly(field, first, starts, rows, events)
-        return finish(field, initial, times, saved, _TOO_FAST, slack=1e-15, lowest=lowest)
-
-    def _plainly(
-        self, field: Field, first: Any, starts: np.ndarray, rows: np.ndarray, events: np.ndarray
-    ) -> Any:
-        moment_at, change = field.staged()
-
-        def step(carry: Any, inputs: Any) -> Any:
-            (totals, lowest, moment), (next_time, time, event) = carry, inputs
-            totals = field.jumped(time, totals, event)
-            moved = jax.tree.map(lambda a, b: a + self.step * b, totals, change(moment, totals[0]))
-            return moved, lower(lowest, totals[0]), moment_at(next_time)
-
-        start = (*first, moment_at(starts[0]))
-
-        def frugal(step: Any, start: Any, inputs: Any) -> Any:
-            """A gradient that repeats each step is faster than one that stores its workings."""
-            return march(jax.checkpoint(step, prevent_cse=False), start, inputs, rows)
-
-        run = partial(march, rows=rows) if field.is_unrolled else partial(in_lanes, frugal)
-        return run(step, start, (starts[1:], starts[:-1], on_steps(events, starts[:-1])))[:2]
+        field = Field([step, jump][: 1 + bool(events.size)], initial)
+        found = field.stepped([starts[:-1]], rows, on_steps(events, starts[:-1]))
+        below = found.counters.pop(_BELOW)[-1] > 0
+        return finish(found, initial, times, _TOO_FAST, slack=_ROUNDING, below=below)

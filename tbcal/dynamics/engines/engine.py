@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +15,7 @@ from ..declaration.layout import Population
 from ..declaration.run import TIME_TOLERANCE, Run
 from ..failure import because, keeping_reason
 from ..marks import as_count
-from ..speed.cells import Cells
-from ..speed.field import Field
+from .field import Solution, by_compartment
 
 NO_EVENTS: np.ndarray = np.empty(0)
 # A compartment below minus this share of the population marks the solve as failed.
@@ -112,59 +111,32 @@ def on_steps(events: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return gaps.min(axis=1, initial=np.inf) <= TIME_TOLERANCE
 
 
-def march(step: Callable[[Any, Any], Any], start: Any, inputs: Any, rows: np.ndarray) -> Any:
-    """Apply `step` along `inputs`, and keep the carry after each number of steps in `rows`."""
-    stride = math.gcd(*map(int, rows)) or 1
-    count = int(rows[-1]) // stride
-    blocks = jax.tree.map(lambda x: x.reshape(count, stride, *x.shape[1:]), inputs)
-
-    def block(carry: Any, block_inputs: Any) -> tuple[Any, Any]:
-        carry, _ = jax.lax.scan(lambda c, x: (step(c, x), None), carry, block_inputs, stride)
-        return carry, carry
-
-    def keep(first: Any, rest: Any) -> Any:
-        return jnp.concatenate([first[None], rest[rows[1:] // stride - 1]])
-
-    return jax.tree.map(keep, start, jax.lax.scan(block, start, blocks, count)[1])
-
-
-def lower(lowest: Mapping[str, Any], state: Iterable[Any]) -> dict[str, Any]:
-    """A running minimum over a state's arrays: one array for each shape, compared cell by cell."""
-    found = dict(lowest)
-    for part in state:
-        shape = str(jnp.shape(part))
-        found[shape] = jnp.minimum(found.get(shape, 0.0), jax.lax.stop_gradient(part))
-    return found
-
-
 def finish(
-    field: Field | Cells,
+    found: Solution,
     initial: Population,
     times: np.ndarray,
-    saved: Any,
     negative: str,
     trouble: Any = 0.0,
     slack: float = NEGATIVE_SHARE,
-    lowest: Mapping[str, Any] | None = None,
+    below: Any = False,
 ) -> Run:
-    """Wrap saved states and counters as a run, which is NaN throughout if the solve failed.
+    """Wrap a solution as a run, which is NaN throughout if the solve failed.
 
     `negative` says what to do about a compartment below zero, and `trouble` is a NaN with its
-    reason if the engine has failed by itself. `lowest` is the minimum that it saw between the saved
+    reason if the engine has failed by itself. `below` is whether it saw one between the saved
     states.
     """
-    state, counters = saved
-    first, last = (sum(jnp.sum(part[row]) for part in state) for row in (0, -1))
+    seen = jax.lax.stop_gradient(found.state)
+    first, last = seen[0].sum(), seen[-1].sum()
     size = jnp.maximum(first, last)
     why = jnp.where(jnp.isfinite(size), 0.0, because(NOT_A_NUMBER))
-    for least in [*lower({}, state).values(), *(lowest or {}).values()]:
-        below = jnp.any(least < -slack * jnp.where(jnp.isfinite(size), size, first))
-        why = jnp.where(below, because(f"A compartment went below zero. {negative}"), why)
+    below |= jnp.any(seen < -slack * jnp.where(jnp.isfinite(size), size, first))
+    why = jnp.where(below, because(f"A compartment went below zero. {negative}"), why)
     why = keeping_reason(first, keeping_reason(last, keeping_reason(trouble, why)))
     # What is left below zero is rounding, which would make a count of zero impossible.
-    people = jax.tree.map(lambda array: jnp.where(array < 0, 0.0, array), field.people(state))
-    people, counters = jax.tree.map(
-        lambda array: jnp.where(jnp.isnan(why), why, array), (people, counters)
+    state, counters = jax.tree.map(
+        lambda array: as_count(jnp.where(jnp.isnan(why), why, array)),
+        (jnp.where(seen < 0, 0.0, found.state), found.counters),
     )
-    people, counters = jax.tree.map(as_count, (people, counters))
-    return Run(times, initial.layout, times, people, counters, field.occupied)
+    people, occupied = (by_compartment(initial.layout, x) for x in (state, found.occupied))
+    return Run(times, initial.layout, times, people, counters, occupied)

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from ..declaration.series import SCOPE
-from ..speed.unroll import bind, read
+from ..traces import bind, read
 
 _MOST = 2048  # of any one operation; the audit reports what more would have shown
 _COMPARE = {"lt", "le", "gt", "ge", "eq", "ne", "max", "min", "clamp"}

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...errors import InputError
+from ..binomial import tbcal_binomial, tbcal_uniform
 from ..declaration.equations import Dynamics
 from ..declaration.layout import Population
-from ..declaration.run import Run
+from ..declaration.run import PART, Run
 from ..failure import because
-from ..speed.cells import Cells
-from .binomial import binomial_from
-from .engine import NO_EVENTS, Engine, Steps, even_grid, finish, march, on_steps, require_step
+from .cells import Cells
+from .engine import NO_EVENTS, Engine, Steps, even_grid, finish, on_steps, require_step
+from .field import Field, Move, Solution, at_rows, flat
 from .steering import Steering, current, in_blocks
 
+_NOTED = f"{PART}noted"  # the counter that holds a steering's notes
 # A binomial with this many trials is a Poisson, to the last bit that a float holds.
 _COUNTLESS = 2.0**52
 _NO_CHANCE = "A rate was negative or NaN, or an event's share over 1. Look for a difference or 0/0."
@@ -69,58 +72,63 @@ class Multinomial(Engine):
         cells = Cells(dynamics)
         moments, rows = even_grid(times, self.step)
         steering = None if self.expected or not (cells.exits and rows[-1]) else current.get()
-        carried = given = None
+        blocks, carried, key = np.zeros(rows[-1], int), [], dynamics.key
         if steering:
-            steering.admit(dynamics.key)
-            carried, given = steering.begin(in_blocks(rows, len(cells.exits)), len(cells.exits))
-        expected = steering.expected if steering else self.expected
-        advance = self._mover(cells, self.step, None if expected else dynamics.key, steering)
+            steering.admit(key)
+            blocks = in_blocks(rows, len(cells.exits))
+            carried = steering.begin(blocks, len(cells.exits))
+        if steering.expected if steering else self.expected:
+            key = None
+        elif not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+            key = jax.random.wrap_key_data(key)
+        moves = [self._mover(cells, self.step, key, steering)]
         if events.size:
-            key = None if expected else jax.random.split(dynamics.key)[1]
-            jump = self._mover(Cells(replace(dynamics, jumping=True)), None, key, None)
-
-        def step(carry: Any, inputs: Any) -> Any:
-            *now, event = inputs
-            if events.size:
-                carry = jax.lax.cond(event, jump, lambda carry, *_: carry, carry, *now)
-            return advance(carry, *now)
-
-        if steering and expected:  # one step's workings then serve every target's gradient
-            step = jax.checkpoint(step, prevent_cse=False)
-        start = cells.state(initial.arrays)
-        carry = ([start if expected else jnp.round(start)], cells.zero_counters, carried)
-        inputs = (np.arange(len(moments) - 1), moments[:-1], given, on_steps(events, moments[:-1]))
-        *saved, carried = march(step, carry, inputs, rows)
+            own = None if key is None else jax.random.split(key)[1]
+            moves.append(self._mover(Cells(replace(dynamics, jumping=True)), None, own, None))
+        start, noted = flat(initial.arrays), len(cells.exits) * bool(steering and steering.expected)
+        field = Field(
+            [partial(_with_notes, move, noted) for move in moves],
+            [start if key is None else jnp.round(start), *carried],
+            (int, float, int),
+        )
+        ends = np.flatnonzero(np.diff(blocks, prepend=-1, append=-1)) if noted else rows
+        inputs = [np.arange(rows[-1]), moments[:-1], blocks]
+        why_not = "the kernel has no guided draws" * bool(steering and not steering.expected)
+        found = field.stepped(inputs, ends, on_steps(events, moments[:-1]), why_not=why_not)
+        notes = found.counters.pop(_NOTED)
         if steering:
-            steering.end(jax.tree.map(lambda each: each[-1], carried))
+            steering.end(found.state[-1, cells.size :], jnp.diff(notes, axis=0))
+        found = Solution(found.state[:, : cells.size], found.counters, found.occupied[: cells.size])
+        found = at_rows(found, np.searchsorted(ends, rows)) if noted else found
         why = _NO_CHANCE if self.lag is None else _TOO_FAST
-        trouble = jnp.where(jnp.isnan(saved[0][0][-1]).any(), because(why), 0.0)
-        return finish(cells, initial, times, saved, "A rate is negative.", trouble)
+        trouble = jnp.where(jnp.isnan(found.state[-1]).any(), because(why), 0.0)
+        return finish(found, initial, times, "A rate is negative.", trouble)
 
-    def _mover(
-        self, cells: Cells, step: float | None, key: Any, steering: Steering | None
-    ) -> Callable[..., Any]:
+    def _mover(self, cells: Cells, step: float | None, key: Any, steering: Steering | None) -> Move:
         """One step of the flows; or with no `step`, the events, whose rates are chances."""
-        if not cells.exits:
-            return lambda carry, *_: carry
         tree, length = _Tree([way.source for way in cells.exits]), step or 1.0
         outside = cells.size
-        sources = np.array([outside if source is None else source for source in tree.sources])
+        sources = np.array([outside if source is None else source for source in tree.sources], int)
         targets = np.array(
-            [outside if (t := cells.exits[i].target) is None else t for i in tree.order]
+            [outside if (t := cells.exits[i].target) is None else t for i in tree.order], int
         )
 
-        def move(carry: Any, number: Any, time: Any, given: Any) -> Any:
-            (state,), counters, carried = carry
+        def move(number: Any, time: Any, block: Any, whole: list[Any]) -> Any:
+            state, *carried = whole
             rates = length * cells.rates(time, state, tree.order)
             trials = jnp.append(state, _COUNTLESS)[sources]
             own = None if key is None else jax.random.fold_in(key, number)
-            if steering:
+            changes, notes = list(map(jnp.zeros_like, carried)), {}
+            if not cells.exits:
+                left = moved = rates
+            elif steering:
                 rates = jnp.where(sources[tree.owners] == outside, rates / _COUNTLESS, rates)
                 hazards = tree.by_source(rates)
                 safe = jnp.where(hazards == 0, 1e-30, hazards)
                 chances = rates * (self._chances(safe) / safe)[tree.owners]
-                carried, moved = steering.move(carried, given, Step(tree, trials, chances, own))
+                changes, notes[_NOTED], moved = steering.move(
+                    carried, block, Step(tree, trials, chances, own)
+                )
                 left = tree.by_source(moved)
             else:
                 totals = tree.totals(rates)
@@ -129,12 +137,9 @@ class Multinomial(Engine):
                 draw = jnp.multiply if own is None else _drawing(own, len(targets))
                 left, moved = tree.divide(trials, chances, totals, draw)
             grown = cells.counters(time, state, tree.order, moved / length)
-            state = state.at[sources].add(-left, mode="drop").at[targets].add(moved, mode="drop")
-            return (
-                [state],
-                {name: counters[name] + length * grown[name] for name in counters},
-                carried,
-            )
+            change = jnp.zeros(outside).at[sources].add(-left, mode="drop")
+            change = change.at[targets].add(moved, mode="drop")
+            return [change, *changes], {name: length * rate for name, rate in grown.items()} | notes
 
         return move
 
@@ -145,6 +150,11 @@ class Multinomial(Engine):
         share = self.lag / self.step
         chances = -jnp.expm1(-hazards * share) / share if share else hazards
         return jnp.where(chances > 1, jnp.nan, chances)
+
+
+def _with_notes(move: Move, count: int, *arguments: Any) -> Any:
+    changes, counters = move(*arguments)
+    return changes, {_NOTED: jnp.zeros(count)} | counters
 
 
 class Step(NamedTuple):
@@ -171,12 +181,12 @@ class Step(NamedTuple):
 
 def _drawing(key: jax.Array, count: int) -> Callable[[Any, Any], Any]:
     """A function that draws `count` binomials in all, a vector at a time."""
-    uniforms, used = jax.random.uniform(key, (count,)), 0
+    uniforms, used = tbcal_uniform(key, count), 0
 
     def draw(trials: Any, chances: Any) -> Any:
         nonlocal used
         part, used = uniforms[used : used + len(trials)], used + len(trials)
-        return binomial_from(part, jax.random.fold_in(key, used), trials, chances)
+        return tbcal_binomial(part, jax.random.fold_in(key, used), trials, chances)
 
     return draw
 
@@ -201,8 +211,8 @@ class _Tree:
             order += [group[0] for group in groups if len(group) == 1]
             several = [group for group in groups if len(group) > 1]
             groups = [g[: len(g) // 2] for g in several] + [g[len(g) // 2 :] for g in several]
-        self.order = np.array(order)  # of the exits, in every vector here
-        self.owners = np.array([self.sources.index(sources[i]) for i in order])
+        self.order = np.array(order, int)  # of the exits, in every vector here
+        self.owners = np.array([self.sources.index(sources[i]) for i in order], int)
 
     def by_source(self, values: jax.Array) -> jax.Array:
         """Something of each exit, added up for each source."""

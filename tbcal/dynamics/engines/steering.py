@@ -19,23 +19,23 @@ current: ContextVar["Steering | None"] = ContextVar("steering", default=None)
 class Steering(abc.ABC):
     """Decides the moves of each multinomial solve, in the order that they are made.
 
-    A solve's steps fall into blocks. `begin` gives what it carries along and an input for each
-    step, and `end` gets what was carried.
+    A solve's steps fall into blocks. Beside the people, it may carry some arrays along; and if it
+    is `expected`, it notes a number for each exit, which is added up over each block.
     """
 
     expected: bool  # whether draws are replaced by their means
 
     @abc.abstractmethod
-    def begin(self, blocks: np.ndarray, exits: int) -> tuple[Any, Any]:
-        """`blocks` has the block of each step."""
+    def begin(self, blocks: np.ndarray, exits: int) -> list[Any]:
+        """What is carried. `blocks` has the block of each step."""
 
     @abc.abstractmethod
-    def move(self, carried: Any, given: Any, step: Any) -> tuple[Any, Any]:
-        """What is carried on, and the people who take each exit, for a `multinomial.Step`."""
+    def move(self, carried: list[Any], block: Any, step: Any) -> tuple[list[Any], Any, Any]:
+        """For a `multinomial.Step`: the change in what is carried, the notes, and the moves."""
 
     @abc.abstractmethod
-    def end(self, carried: Any) -> None:
-        """Keep what a solve has found."""
+    def end(self, carried: Any, notes: Any) -> None:
+        """Keep what a solve has found. What it carried comes as one vector."""
 
     @contextmanager
     def applied(self) -> Iterator[None]:

@@ -1,243 +1,269 @@
-"""A graph as LLVM functions over vectors. Each lane's result is the same at any vector width."""
+"""LLVM's text, written as Python's arithmetic and `with` blocks. A number is a vector of runs."""
 
-import math
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partialmethod
 from typing import Any
 
 import numpy as np
 
-from .graph import Graph
+_INTRINSICS = {"abs": "fabs"} | {x: x for x in ("floor", "ceil", "trunc", "sqrt", "sin", "cos")}
+_ON_FLOATS = {x: f"f{x} contract" for x in ("add", "sub", "mul")} | {"div": "fdiv", "rem": "frem"}
+_ON_FLOATS |= {x: f"fcmp o{x}" for x in ("lt", "le", "gt", "ge", "eq")} | {"ne": "fcmp une"}
+_ON_INTEGERS = {x: f"icmp s{x}" for x in ("lt", "le", "gt", "ge")} | {"rem": "srem"}
+_ON_INTEGERS |= {x: f"icmp {x}" for x in ("eq", "ne")}
 
-_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_TESTS = {"lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge", "eq": "oeq", "ne": "une"}
-_INTRINSICS = {"abs": "fabs"} | {name: name for name in ("floor", "ceil", "sqrt", "sin", "cos")}
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the last bits
-_LN2 = (0.6931471803691238, 1.9082149292705877e-10)  # the first has trailing zeros
+
+class Value:
+    """A result in a `Module`, of one of LLVM's types. An address is indexed in vectors."""
+
+    def __init__(self, m: "Module", kind: str, name: str) -> None:
+        self.m, self.kind, self.name = m, kind, name
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.name}"
+
+    def _with(self, name: str, other: Any) -> "Value":
+        return self.m.binary(name, self, other)
+
+    def _after(self, name: str, other: Any) -> "Value":
+        return self.m.binary(name, other, self)
+
+    __add__, __radd__ = partialmethod(_with, "add"), partialmethod(_after, "add")
+    __sub__, __rsub__ = partialmethod(_with, "sub"), partialmethod(_after, "sub")
+    __mul__, __rmul__ = partialmethod(_with, "mul"), partialmethod(_after, "mul")
+    __truediv__, __rtruediv__ = partialmethod(_with, "div"), partialmethod(_after, "div")
+    __lt__, __le__ = partialmethod(_with, "lt"), partialmethod(_with, "le")
+    __gt__, __ge__ = partialmethod(_with, "gt"), partialmethod(_with, "ge")
+    __and__, __or__ = partialmethod(_with, "and"), partialmethod(_with, "or")
+    __xor__, __mod__ = partialmethod(_with, "xor"), partialmethod(_with, "rem")
+    __lshift__, __rshift__ = partialmethod(_with, "shl"), partialmethod(_with, "lshr")
+    equals, differs = partialmethod(_with, "eq"), partialmethod(_with, "ne")
+    __array_ufunc__ = None  # so that NumPy's numbers give way
+
+    def __neg__(self) -> "Value":
+        return self.m.emit(self.kind, f"fneg {self}")
+
+    def __invert__(self) -> "Value":
+        return self.m.binary("xor", self, True)
+
+    def cast(self, how: str, kind: str) -> Any:
+        """By one of LLVM's conversions."""
+        return self.m.emit(kind, f"{how} {self} to {kind}")
+
+    def at(self, position: Any, kind: str = "") -> Any:
+        """The address of one of an array's elements."""
+        place = self.m.typed(position, "i64")
+        return self.m.emit("ptr", f"getelementptr {kind or self.m.real}, {self}, {place}")
+
+    def load(self, position: Any, kind: str = "") -> Any:
+        """One of an array's elements."""
+        kind = kind or self.m.real
+        return self.m.emit(kind, f"load {kind}, {self.at(position, kind)}, align 4")
+
+    def store(self, position: Any, value: Any, kind: str = "") -> None:
+        """Set one of an array's elements."""
+        value = self.m.typed(value, kind or self.m.real)
+        self.m.write(f"store {value}, {self.at(position, value.kind)}, align 4")
+
+    __getitem__, __setitem__ = load, store
+
+
+class Variable:
+    """A value that can be changed."""
+
+    def __init__(self, place: Value, kind: str) -> None:
+        self._place, self._kind = place, kind
+
+    @property
+    def now(self) -> Any:
+        """Its value."""
+        return self._place.load(0, self._kind)
+
+    @now.setter
+    def now(self, value: Any) -> None:
+        self._place.store(0, value, self._kind)
 
 
 class Module:
-    """LLVM's text, written an instruction at a time. A value is its name, or a Python float."""
+    """Some functions. Each lane's arithmetic is its own, at any number of `lanes`."""
 
     def __init__(self, lanes: int) -> None:
-        self.lanes, self.lines = lanes, list[str]()
-        self.real, self.whole, self.flag = (
-            f"<{lanes} x {kind}>" if lanes > 1 else kind for kind in ("double", "i64", "i1")
+        self.lanes, self._names = lanes, itertools.count()
+        self.real, self.whole, self.word, self.flag = map(
+            self._wide, ("double", "i64", "i32", "i1")
         )
-        self._suffix = f"v{lanes}f64" if lanes > 1 else "f64"
-        self._flags: set[str] = set()
-        self.lines += [
-            f"declare {self.real} @llvm.{name}.{self._suffix}({self.real})"
-            for name in _INTRINSICS.values()
-        ]
-        _elementary(self)
+        self._returns: dict[str, str] = {}
+        self._finished: list[str] = []
+        self._lines: list[str] = []
 
-    def emit(self, instruction: str) -> str:
+    def __str__(self) -> str:
+        return "\n".join(self._finished)
+
+    def _wide(self, kind: str) -> str:
+        return f"<{self.lanes} x {kind}>" if self.lanes > 1 else kind
+
+    def write(self, line: str) -> None:
+        """Add an instruction that has no result."""
+        self._lines.append(line)
+
+    def emit(self, kind: str, instruction: str) -> Any:
         """Add an instruction, and give its result."""
-        self.lines.append(f"%v{len(self.lines)} = {instruction}")
-        return f"%v{len(self.lines) - 1}"
+        value = Value(self, kind, f"%v{next(self._names)}")
+        self._lines.append(f"{value.name} = {instruction}")
+        return value
+
+    def typed(self, value: Any, kind: str = "") -> Any:
+        """A Python number as a value; by default a float or a flag in every lane."""
+        if isinstance(value, Value):
+            return value
+        kind = kind or (self.flag if isinstance(value, bool) else self.real)
+        single = kind.split()[-1].rstrip(">")
+        text = f"0x{np.float64(value).view(np.uint64):016X}" if single == "double" else int(value)
+        return Value(self, kind, f"splat ({single} {text})" if single != kind else str(text))
+
+    def _alike(self, a: Any, b: Any) -> tuple[Value, Value]:
+        kind = next((each.kind for each in (a, b) if isinstance(each, Value)), "")
+        return self.typed(a, kind), self.typed(b, kind)
+
+    def binary(self, name: str, a: Any, b: Any) -> Any:
+        """Arithmetic, a comparison or logic."""
+        a, b = self._alike(a, b)
+        instruction = (_ON_FLOATS if "double" in a.kind else _ON_INTEGERS).get(name, name)
+        kind = a.kind if "cmp" not in instruction else self.flag if "<" in a.kind else "i1"
+        return self.emit(kind, f"{instruction} {a}, {b.name}")
+
+    def where(self, test: Any, a: Any, b: Any) -> Any:
+        """As NumPy's."""
+        a, b = self._alike(a, b)
+        return self.emit(a.kind, f"select {test}, {a}, {b}")
+
+    def maximum(self, a: Any, b: Any) -> Any:
+        """NaN if either is."""
+        a, b = self._alike(a, b)
+        return self.where(a.differs(a), a, self.where(a > b, a, b))
+
+    def minimum(self, a: Any, b: Any) -> Any:
+        """NaN if either is."""
+        a, b = self._alike(a, b)
+        return self.where(a.differs(a), a, self.where(a < b, a, b))
+
+    def intrinsic(self, name: str, *values: Any) -> Any:
+        """One of LLVM's own functions, whose arguments and result are of one type."""
+        kind = values[0].kind
+        suffix = f"v{self.lanes}" * (self.lanes > 1) + ("f64" if kind == self.real else "i32")
+        name = f"llvm.{_INTRINSICS.get(name, name)}.{suffix}"
+        if name not in self._returns:
+            self._returns[name] = kind
+            self._finished.append(f"declare {kind} @{name}({', '.join([kind] * len(values))})")
+        return self.emit(kind, f"call {kind} @{name}({', '.join(map(str, values))})")
+
+    abs, sqrt = partialmethod(intrinsic, "abs"), partialmethod(intrinsic, "sqrt")
+    floor, ceil = partialmethod(intrinsic, "floor"), partialmethod(intrinsic, "ceil")
+
+    def any(self, flags: Value) -> Any:
+        """Whether any lane's flag is set."""
+        return flags.cast("bitcast", f"i{self.lanes}").differs(0)
+
+    def lane(self, vector: Value, lane: int) -> Any:
+        """One lane's double."""
+        return (
+            vector
+            if self.lanes == 1
+            else self.emit("double", f"extractelement {vector}, i32 {lane}")
+        )
+
+    def joined(self, doubles: list[Value]) -> Any:
+        """A vector from each lane's double, or from one for them all."""
+        if self.lanes == 1:
+            return doubles[0]
+        vector = Value(self, self.real, "poison")
+        for lane, double in enumerate(doubles):
+            vector = self.emit(self.real, f"insertelement {vector}, {double}, i32 {lane}")
+        if len(doubles) > 1:
+            return vector
+        return self.emit(
+            self.real, f"shufflevector {vector}, {vector}, {self.word} zeroinitializer"
+        )
+
+    def define(
+        self, name: str, kinds: list[str], body: Callable[..., Any], private: bool = True
+    ) -> None:
+        """Add a function, unless it is there. No two of its addresses may reach the same number."""
+        if name in self._returns:
+            return
+        outer, self._lines = self._lines, []
+        parameters = [Value(self, kind, f"%a{i}") for i, kind in enumerate(kinds)]
+        result = body(*parameters)
+        self._returns[name] = kind = "void" if result is None else result.kind
+        listed = ", ".join(map(str, parameters)).replace("ptr", "ptr noalias")
+        start = f"define {'internal' * private} {kind} @{name}({listed}) nounwind {{"
+        self._finished += [start, *self._lines, f"ret {'void' if result is None else result}", "}"]
+        self._lines = outer
+
+    def call(self, name: str, *values: Value) -> Any:
+        """A function that has been defined."""
+        instruction = f"call {self._returns[name]} @{name}({', '.join(map(str, values))})"
+        if self._returns[name] == "void":
+            return self.write(instruction)
+        return self.emit(self._returns[name], instruction)
+
+    def variable(self, value: Any, kind: str = "") -> Variable:
+        """One with a first value."""
+        value, place = self.typed(value, kind), Value(self, "ptr", f"%v{next(self._names)}")
+        self._lines.insert(0, f"{place.name} = alloca {value.kind}")
+        place.store(0, value)
+        return Variable(place, value.kind)
+
+    def _only_if(self, otherwise: str, test: Value) -> None:
+        label = f"b{next(self._names)}"
+        self._lines += [f"br {test}, label %{label}, label %{otherwise}", f"{label}:"]
 
     @contextmanager
-    def function(self, signature: str) -> Iterator[None]:
-        """The instructions of a block are a function's."""
-        self.lines.append(f"define {signature} nounwind {{")
+    def when(self, test: Value) -> Iterator[None]:
+        """The block runs if a single flag is set."""
+        self._only_if(end := f"b{next(self._names)}", test)
         yield
-        self.lines.append("}")
+        self._lines += [f"br label %{end}", f"{end}:"]
 
-    def text(self, value: Any, kind: str = "double") -> str:
-        """A value as an operand."""
-        if isinstance(value, str):
-            return value
-        if isinstance(value, bool):
-            kind, value = "i1", str(value).lower()
-        elif kind == "double":
-            value = f"0x{np.float64(value).view(np.uint64):016X}"
-        return f"splat ({kind} {value})" if self.lanes > 1 else str(value)
+    @contextmanager
+    def loop(self) -> Iterator[tuple[Any, Callable[[Value], None]]]:
+        """The block is repeated. It gets the turn's number, and a call that can end it."""
+        b = f"b{next(self._names)}"
+        self._lines += [f"br label %{b}.start", f"{b}.start:", f"br label %{b}", f"{b}:"]
+        turn = self.emit("i64", f"phi i64 [0, %{b}.start], [%{b}.next, %{b}.again]")
+        yield turn, lambda test: self._only_if(f"{b}.end", test)
+        self._lines += [f"br label %{b}.again", f"{b}.again:", f"%{b}.next = add {turn}, 1"]
+        self._lines += [f"br label %{b}", f"{b}.end:"]
 
-    def do(self, name: str, *values: Any) -> str:
-        """One of a graph's operations."""
-        operands, real = list(map(self.text, values)), self.real
-        a, b = operands[0], operands[-1]
-        if name in _ARITHMETIC:
-            return self.emit(f"{_ARITHMETIC[name]} {real} {a}, {b}")
-        if name in _TESTS:
-            return self._flag(f"fcmp {_TESTS[name]} {real} {a}, {b}")
-        if name in ("and", "or", "not"):
-            other = self.text(True) if name == "not" else b
-            return self._flag(f"{name.replace('not', 'xor')} {self.flag} {a}, {other}")
-        if name == "where":
-            if b in self._flags or isinstance(values[2], bool):
-                return self._flag(
-                    f"select {self.flag} {a}, {self.flag} {operands[1]}, {self.flag} {b}"
-                )
-            return self.emit(f"select {self.flag} {a}, {real} {operands[1]}, {real} {b}")
-        if name in ("max", "min"):  # NaN if either is
-            beyond = self.do("gt" if name == "max" else "lt", a, b)
-            return self.do("where", self.do("or", beyond, self.do("ne", a, a)), a, b)
-        if name in ("neg", "stop_gradient"):
-            return self.emit(f"fneg {real} {a}") if name == "neg" else a
-        called = (
-            f"llvm.{_INTRINSICS[name]}.{self._suffix}" if name in _INTRINSICS else f"own_{name}"
-        )
-        return self.emit(f"call {real} @{called}({', '.join(f'{real} {x}' for x in operands)})")
+    @contextmanager
+    def each(self, count: Any) -> Iterator[Any]:
+        """The block is repeated, and gets each number below `count`."""
+        with self.loop() as (turn, go_on_if):
+            go_on_if(turn < count)
+            yield turn
 
-    def bits(self, name: str, a: Any, b: Any) -> str:
-        """An operation on integers in every lane."""
-        return self.emit(f"{name} {self.whole} {self.text(a, 'i64')}, {self.text(b, 'i64')}")
+    def fill(self, array: Value, count: Any, element: Callable[[Any], Any]) -> None:
+        """Set an array's first elements, each from its position."""
+        with self.each(count) as i:
+            array[i] = element(i)
 
-    def at(self, pointer: str, position: Any, kind: str = "") -> str:
-        """The address of one of an array's vectors."""
-        return self.emit(f"getelementptr {kind or self.real}, ptr {pointer}, i64 {position}")
-
-    def load(self, pointer: str, position: Any, kind: str = "") -> str:
-        """One of an array's vectors."""
-        return self.emit(
-            f"load {kind or self.real}, ptr {self.at(pointer, position, kind)}, align 8"
-        )
-
-    def store(self, value: Any, pointer: str, position: Any, add: bool = False) -> None:
-        """Set one of an array's vectors, or add to it."""
-        value = self.do("add", self.load(pointer, position), value) if add else self.text(value)
-        self.lines.append(f"store {self.real} {value}, ptr {self.at(pointer, position)}, align 8")
-
-    def _flag(self, instruction: str) -> str:
-        self._flags.add(name := self.emit(instruction))
-        return name
+    def total(self, count: Any, term: Callable[[Any], Any]) -> Any:
+        """The sum of a term for each number below `count`."""
+        total = self.variable(0.0)
+        with self.each(count) as i:
+            total.now += term(i)
+        return total.now
 
 
-def _elementary(m: Module) -> None:
-    """The C library's would take one lane at a time. These are good to a few last bits.
+def function(body: Callable[..., Any]) -> Callable[..., Any]:
+    """Makes a Python function of a module and values one of that module's, on its first call."""
 
-    A power's relative error grows with its logarithm, to 1e-13 at the ends of the range of floats.
-    """
-    f = m.do
+    def call(m: Module, *given: Any) -> Any:
+        values = [m.typed(x, "i64" if type(x) is int else "") for x in given]
+        name = f"tbcal.{body.__name__}"
+        m.define(name, [x.kind for x in values], lambda *parameters: body(m, *parameters))
+        return m.call(name, *values)
 
-    def polynomial(x: str, coefficients: Iterable[float]) -> Any:
-        *others, total = coefficients
-        for coefficient in reversed(others):
-            total = f("add", f("mul", total, x), coefficient)  # type: ignore[assignment]
-        return total
-
-    def exponential(x: str, less_one: bool) -> str:
-        held = f("where", f("gt", x, 710.0), 710.0, f("where", f("lt", x, -746.0), -746.0, x))
-        rounded = f("add", f("mul", held, 1 / math.log(2)), _ROUNDER)
-        twos = f("sub", rounded, _ROUNDER)
-        rest = f("sub", f("sub", held, f("mul", twos, _LN2[0])), f("mul", twos, _LN2[1]))
-        small = f("mul", rest, polynomial(rest, (1 / math.factorial(n) for n in range(1, 14))))
-        count = m.bits("sub", m.emit(f"bitcast {m.real} {rounded} to {m.whole}"), _bits(_ROUNDER))
-        half, result = m.bits("ashr", count, 1), f("add", small, 1.0)
-        for part in (half, m.bits("sub", count, half)):  # in two, so that neither overflows
-            power = m.bits("shl", m.bits("add", part, 1023), 52)
-            result = f("mul", result, m.emit(f"bitcast {m.whole} {power} to {m.real}"))
-        if less_one:
-            result = f("where", f("eq", twos, 0.0), small, f("sub", result, 1.0))
-        return f("where", f("ne", x, x), x, result)
-
-    def log(x: str) -> str:
-        bits = m.emit(f"bitcast {m.real} {x} to {m.whole}")
-        twos = m.bits("ashr", m.bits("sub", bits, _bits(math.sqrt(0.5))), 52)
-        rest = m.emit(
-            f"bitcast {m.whole} {m.bits('sub', bits, m.bits('shl', twos, 52))} to {m.real}"
-        )
-        ratio = f("div", f("sub", rest, 1.0), f("add", rest, 1.0))
-        series = polynomial(f("mul", ratio, ratio), (2 / n for n in range(1, 23, 2)))
-        count = m.emit(f"sitofp {m.whole} {twos} to {m.real}")
-        result = f(
-            "add",
-            f("add", f("mul", ratio, series), f("mul", count, _LN2[1])),
-            f("mul", count, _LN2[0]),
-        )
-        result = f("where", f("lt", x, math.inf), result, x)
-        return f("where", f("le", x, 0.0), f("where", f("eq", x, 0.0), -math.inf, math.nan), result)
-
-    def log1p(x: str) -> str:
-        more = f("add", x, 1.0)
-        result = f("mul", f("log", more), f("div", x, f("sub", more, 1.0)))
-        return f("where", f("or", f("eq", more, 1.0), f("eq", x, math.inf)), x, result)
-
-    def tanh(x: str) -> str:
-        rise = f("expm1", f("mul", f("min", x, 20.0), 2.0))
-        return f("div", rise, f("add", rise, 2.0))
-
-    def power(x: str, y: str) -> str:
-        size, half = f("exp", f("mul", y, f("log", f("abs", x)))), f("mul", y, 0.5)
-        signed = f("where", f("eq", f("floor", half), half), size, f("neg", size))
-        rooted = f("where", f("eq", x, -math.inf), size, math.nan)
-        negative = f("where", f("eq", f("floor", y), y), signed, rooted)
-        result = f("where", f("lt", x, 0.0), negative, size)
-        return f("where", f("or", f("eq", y, 0.0), f("eq", x, 1.0)), 1.0, result)
-
-    functions: dict[str, Any] = {"log": log, "log1p": log1p, "tanh": tanh, "pow": power}
-    functions["exp"] = lambda x: exponential(x, False)
-    functions["expm1"] = lambda x: exponential(x, True)
-    functions["logistic"] = lambda x: f("div", 1.0, f("add", f("exp", f("neg", x)), 1.0))
-    for name, body in functions.items():
-        names = ["%x", "%y"][: 1 + (name == "pow")]
-        with m.function(
-            f"internal {m.real} @own_{name}({', '.join(f'{m.real} {x}' for x in names)})"
-        ):
-            result = body(*names)
-            m.lines.append(f"ret {m.real} {result}")
-
-
-def _bits(value: float) -> int:
-    return int(np.float64(value).view(np.int64))
-
-
-class Body:
-    """A graph's nodes inside one function, each computed when it is first needed.
-
-    The function has the arguments `%constant`, `%carry`, `%seed` and `%row`. That is the step's row
-    of a table with the known nodes in `columns`, which grows as they are met.
-    """
-
-    def __init__(self, module: Module, graph: Graph, columns: dict[int, int]) -> None:
-        self._module, self._graph, self._columns = module, graph, columns
-        self._values: dict[int, Any] = {}
-
-    def value(self, wanted: int) -> Any:
-        """That of a node."""
-        values, waiting = self._values, [wanted]
-        while waiting:
-            arguments = self._graph.arguments(number := waiting[-1])
-            if number in values:
-                waiting.pop()
-            elif missing := [each for each in reversed(arguments) if each not in values]:
-                waiting += missing
-            elif arguments:
-                values[number] = self._module.do(
-                    self._graph.nodes[number][0], *map(values.get, arguments)
-                )
-            else:
-                values[number] = self._leaf(number)
-        return values[wanted]
-
-    def position(self, leaf: int) -> Any:
-        """Where a leaf is in its array."""
-        node, m = self._graph.nodes[leaf], self._module
-        if node[0] != "lookup":
-            return node[1]
-        return m.emit(
-            f"add i64 {m.emit(f'fptosi double {self._in_row(node[1])} to i64')}, {node[2]}"
-        )
-
-    def _in_row(self, number: int) -> str:
-        return self._module.load(
-            "%row", self._columns.setdefault(number, len(self._columns)), "double"
-        )
-
-    def _leaf(self, number: int) -> Any:
-        m, kind = self._module, self._graph.nodes[number][0]
-        if kind != "known":
-            return m.load("%constant" if kind == "lookup" else f"%{kind}", self.position(number))
-        known = self._graph.known[number]
-        if not known.ndim:
-            return bool(known) if known.dtype == bool else float(known)
-        value = self._in_row(number)
-        if m.lanes > 1:
-            first = m.emit(f"insertelement {m.real} poison, double {value}, i32 0")
-            value = m.emit(
-                f"shufflevector {m.real} {first}, {m.real} poison, <{m.lanes} x i32> "
-                f"zeroinitializer"
-            )
-        return m.do("ne", value, 0.0) if known.dtype == bool else value
+    return call

@@ -1,18 +1,21 @@
 """LLVM's text as a function that XLA can call, with no C compiler."""
 
+import contextlib
 import ctypes
 import hashlib
+import os
 import re
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from .assembly import Module
+from ...compute.startup import cache_folder
+from ...storage.files import atomic
+from .assembly import Module, Value
 
 # The offsets below follow from these first fields of XLA's structures.
 _FIELDS = {
@@ -26,6 +29,7 @@ _FIELDS = {
     "Metadata_Extension": "extension_base metadata",
 }
 _ARGUMENTS, _RESULTS, _DATA, _DIMS = 9, 14, 3, 5  # in words of eight bytes
+_MOST_CACHED = 512
 _lock = threading.Lock()
 _engines: dict[str, Any] = {}  # which own the code, for as long as XLA may call it
 
@@ -63,55 +67,46 @@ def native_lanes() -> int:
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
-@contextmanager
-def handler(m: Module, arguments: int, results: int) -> Iterator[tuple[str, list[str]]]:
-    """The block is what XLA calls. It gets the first argument's length, and each buffer's data."""
+class Buffers:
+    """XLA's arguments or results, each with a row for every run or one for them all."""
+
+    def __init__(self, addresses: Any) -> None:
+        self._addresses = addresses
+
+    def data(self, number: int) -> Any:
+        """The address of one's numbers."""
+        return self._addresses.load(number, "ptr").load(_DATA, "ptr")
+
+    def rows(self, number: int) -> Any:
+        """The length of one's first axis."""
+        return self._addresses.load(number, "ptr").load(_DIMS, "ptr").load(0, "i64")
+
+
+def handler(m: Module, body: Callable[[Buffers, Buffers], None]) -> None:
+    """Define what XLA calls, from a function of its arguments and results."""
     major, minor = interface() or ()
-    with m.function("ptr @handler(ptr %frame)"):
-        extension = m.load("%frame", 1, "ptr")
-        m.lines += [
-            f"br i1 {m.emit(f'icmp eq ptr {extension}, null')}, label %call, label %other",
-            "other:",
-        ]
-        asked = m.emit(f"icmp eq i32 {m.load(extension, 2, 'i32')}, 1")
-        m.lines += [f"br i1 {asked}, label %describe, label %call", "describe:"]
-        metadata = m.load(extension, 3, "ptr")
-        for position, value in ((2, 24), (3, 0), (4, 0), (5, 0), (6, major), (7, minor), (8, 0)):
-            m.lines.append(f"store i32 {value}, ptr {m.at(metadata, position, 'i32')}")
-        m.lines += ["ret ptr null", "call:"]
-        lists = [
-            (m.load("%frame", _ARGUMENTS, "ptr"), arguments),
-            (m.load("%frame", _RESULTS, "ptr"), results),
-        ]
-        buffers = [m.load(each, i, "ptr") for each, count in lists for i in range(count)]
-        yield (
-            m.load(m.load(buffers[0], _DIMS, "ptr"), 0, "i64"),
-            [m.load(each, _DATA, "ptr") for each in buffers],
-        )
-        m.lines.append("ret ptr null")
 
+    def whole(frame: Any) -> Any:
+        extension, asked = frame.load(1, "ptr"), m.variable(False, "i1")
+        with m.when(extension.cast("ptrtoint", "i64").differs(0)):
+            asked.now = extension.load(2, "i32").equals(1)
+        with m.when(asked.now):  # to describe itself
+            for position, value in enumerate((24, 0, 0, 0, major, minor, 0), 2):
+                extension.load(3, "ptr").store(position, value, "i32")
+        with m.when(~asked.now):
+            body(*(Buffers(frame.load(each, "ptr")) for each in (_ARGUMENTS, _RESULTS)))
+        return Value(m, "ptr", "null")
 
-@contextmanager
-def counting(m: Module, count: Any) -> Iterator[str]:
-    """The block is repeated, and gets each number below `count`."""
-    name = f"loop{len(m.lines)}"
-    m.lines += [f"br label %{name}.start", f"{name}.start:", f"br label %{name}", f"{name}:"]
-    number = m.emit(f"phi i64 [0, %{name}.start], [%{name}.next, %{name}.again]")
-    m.lines += [
-        f"br i1 {m.emit(f'icmp slt i64 {number}, {count}')}, label %{name}.body, label %{name}.end",
-        f"{name}.body:",
-    ]
-    yield number
-    m.lines += [f"br label %{name}.again", f"{name}.again:", f"%{name}.next = add i64 {number}, 1"]
-    m.lines += [f"br label %{name}", f"{name}.end:"]
+    m.define("handler", ["ptr"], whole, private=False)
 
 
 def registered(m: Module) -> str:
     """Compile a module, and give the name by which XLA knows its handler."""
     import llvmlite.binding as llvm
 
-    text = "\n".join(m.lines)
-    name = f"tbcal_{hashlib.blake2b(text.encode(), digest_size=12).hexdigest()}"
+    text = str(m)
+    known_by = f"{text}{_host()}{llvm.llvm_version_info}"
+    name = f"tbcal_{hashlib.blake2b(known_by.encode(), digest_size=16).hexdigest()}"
     with _lock:
         if name not in _engines:
             processor, features = _host()
@@ -119,9 +114,29 @@ def registered(m: Module) -> str:
             machine = target.create_target_machine(
                 cpu=processor, features=features, opt=1, jit=True
             )
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
+            code = _cached(name, lambda: machine.emit_object(llvm.parse_assembly(text)))
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             address = ctypes.c_void_p(engine.get_function_address("handler"))
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address), platform="cpu")
             _engines[name] = engine
     return name
+
+
+def _cached(name: str, compiled: Callable[[], bytes]) -> bytes:
+    """Machine code from the cache of compilations, if it is there and whole."""
+    if (folder := cache_folder()) is None:
+        return compiled()
+    path = folder / "kernels" / name
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.blake2b(stored[64:]).digest() == stored[:64]:
+            return stored[64:]
+    code = compiled()
+    with contextlib.suppress(OSError):
+        with atomic(path, overwrite=True) as temporary:
+            temporary.write_bytes(hashlib.blake2b(code).digest() + code)
+        for old in sorted(path.parent.glob("tbcal_*"), key=os.path.getmtime)[:-_MOST_CACHED]:
+            old.unlink()
+    return code

@@ -1,23 +1,25 @@
 """The kernel as JAX sees it: primitives that `jit`, `vmap` and `grad` can be applied to.
 
 Plain JAX defines each of them. It is what runs on a GPU, in forward mode and for second
-derivatives.
+derivatives. Every array begins with the same axes of a batch, of length one where it is shared.
 """
 
-import itertools
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
-from .program import Program
+from ..evaluate import forward_mode
+from .program import Flags, Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,74 +27,87 @@ class Loop:
     """A program, and the plain JAX that it stands for."""
 
     program: Program
-    plain: Callable[..., Any]  # from one run's operands to its saved rows
+    plain: Callable[..., list[Any]]  # from one run's operands to its results
     shapes: tuple[tuple[int, ...], ...]  # of those operands; the last is the start
 
-    def each(self, function: Callable[..., Any], *arrays: Any) -> Any:
-        """A function of one run, over the axes that come before the operands' own."""
-        for _ in range(arrays[0].ndim - len(self.shapes[0])):
-            function = jax.vmap(function)
-        return function(*arrays)
+    def batch(self, arrays: Sequence[Any]) -> tuple[int, ...]:
+        """The shape of the batch."""
+        axes = arrays[0].ndim - len(self.shapes[0])
+        return np.broadcast_shapes(*(x.shape[:axes] for x in arrays))
 
-    def varied(self, operands: Sequence[Any], wanted: Sequence[bool]) -> tuple[Any, list[Any]]:
-        """The loop as a function of the `wanted` operands, and their values."""
+    def each(self, function: Callable[..., Any], arrays: Sequence[Any]) -> Any:
+        """A function of one run, over the batch."""
+        if not (batch := self.batch(arrays)):
+            return function(*arrays)
+        axes = [0 if len(x) == batch[0] else None for x in arrays]
+        given = [x[0] if axis is None else x for x, axis in zip(arrays, axes, strict=True)]
+        return jax.vmap(lambda *inner: self.each(function, inner), axes)(*given)
+
+    def varied(self, operands: Any, wanted: Flags, chosen: Flags) -> tuple[Any, list[Any]]:
+        """Some results of one run as a function of the `wanted` operands, and their values."""
 
         def function(*values: Any) -> Any:
-            given = iter(values)
-            return self.each(
-                self.plain,
-                *(next(given) if on else x for x, on in zip(operands, wanted, strict=True)),
-            )
+            return list(compress(self.plain(*_merged(operands, values, wanted)), chosen))
 
-        return function, [x for x, on in zip(operands, wanted, strict=True) if on]
+        return function, list(compress(operands, wanted))
 
-    def packed(self, operands: Sequence[Any]) -> tuple[tuple[int, ...], Any, Any]:
-        """The shape of the batch; and by run, all the constants, and the start."""
-        batch = operands[-1].shape[:-1]
-        runs = math.prod(batch)
-        flat = [
-            x.reshape(runs, math.prod(shape)).astype(float)
-            for x, shape in zip(operands, self.shapes, strict=True)
-        ]
-        return batch, jnp.concatenate([*flat[:-1], jnp.zeros((runs, 1))], axis=1), flat[-1]
+    def by_run(self, arrays: Sequence[Any]) -> list[Any]:
+        """As a program takes them."""
+        batch, found = self.batch(arrays), []
+        for x in arrays:
+            own, shared = x.shape[len(batch) :], math.prod(x.shape[: len(batch)]) == 1
+            whole = x if shared else jnp.broadcast_to(x, (*batch, *own))
+            found.append(whole.reshape(1 if shared else math.prod(batch), math.prod(own)))
+        return found
 
 
-def _run(*operands: Any, loop: Loop, native: bool, **_: Any) -> list[Any]:
-    if not native:
-        return [loop.each(loop.plain, *operands)]
-    batch, constants, start = loop.packed(operands)
-    saved = loop.program.forward(constants, start)
-    return [saved.reshape(*batch, *saved.shape[1:])]
+def _merged(old: Sequence[Any], new: Sequence[Any], replaced: Sequence[bool]) -> list[Any]:
+    given = iter(new)
+    return [next(given) if on else x for x, on in zip(old, replaced, strict=True)]
 
 
-def _push(*arrays: Any, loop: Loop, wanted: tuple[bool, ...], native: bool) -> list[Any]:
-    """From the operands, the saved rows and the wanted operands' tangents, the rows' tangents."""
-    function, values = loop.varied(arrays[: len(wanted)], wanted)
-    return [jax.jvp(function, values, list(arrays[len(wanted) + 1 :]))[1]]
+def _run(*operands: Any, loop: Loop, kept: Flags, native: bool, **_: Any) -> list[Any]:
+    """The saved states, and the `kept` counters."""
+    if not (native and (runs := math.prod(batch := loop.batch(operands)))):
+        return loop.each(lambda *x: list(compress(loop.plain(*x), (True, *kept))), operands)
+    found = loop.program.forward(runs, loop.by_run(operands), kept)
+    count = loop.program.scheme.count
+    return [x.reshape(*batch, count, x.shape[1] // count) for x in found]
 
 
-def _pull(*arrays: Any, loop: Loop, wanted: tuple[bool, ...], native: bool) -> list[Any]:
-    """From the operands, the saved rows and their cotangents, the wanted operands' cotangents."""
-    *operands, saved, seeds = arrays
-    if not native:
-        function, values = loop.varied(operands, wanted)
-        return list(jax.vjp(function, *values)[1](seeds))
-    _, constants, _ = loop.packed(operands)
-    saved, seeds = (x.reshape(len(constants), *x.shape[-2:]) for x in (saved, seeds))
-    pulled, start = loop.program.backward(constants, saved, seeds, wanted[:-1])
-    ends = np.cumsum([0, *map(math.prod, loop.shapes[:-1])])
-    parts = [*(pulled[:, a:b] for a, b in itertools.pairwise(ends)), start]
+def _push(*arrays: Any, loop: Loop, kept: Flags, wanted: Flags, native: bool) -> list[Any]:
+    """From the operands, the saved states and the wanted operands' tangents, the results'."""
+
+    def one(*arrays: Any) -> Any:
+        function, values = loop.varied(arrays[: len(wanted)], wanted, (True, *kept))
+        with forward_mode():
+            return jax.jvp(function, values, list(arrays[len(wanted) + 1 :]))[1]
+
+    return loop.each(one, arrays)
+
+
+def _pull(*arrays: Any, loop: Loop, seeded: Flags, wanted: Flags, native: bool) -> list[Any]:
+    """From the operands, the saved states and some results' cotangents, the wanted operands'."""
+
+    def one(*arrays: Any) -> Any:
+        function, values = loop.varied(arrays[: len(wanted)], wanted, seeded)
+        return list(jax.vjp(function, *values)[1](list(arrays[len(wanted) + 1 :])))
+
+    if not (native and (runs := math.prod(batch := loop.batch(arrays)))):
+        return loop.each(one, arrays)
+    found = loop.program.backward(runs, loop.by_run(arrays), seeded, wanted)
     return [
-        part.reshape(x.shape).astype(x.dtype)
-        for part, x, on in zip(parts, operands, wanted, strict=True)
-        if on
+        x.reshape((*batch, *s)) for x, s in zip(found, compress(loop.shapes, wanted), strict=True)
     ]
 
 
-def _primitive(name: str, function: Callable[..., Any], results: Callable[..., Any]) -> Any:
+def _primitive(name: str, function: Callable[..., Any], shapes: Callable[..., Any]) -> Any:
     primitive = core.Primitive(f"tbcal_{name}")
     primitive.multiple_results = True
-    primitive.def_abstract_eval(results)
+
+    def abstract(*avals: Any, loop: Loop, **params: Any) -> list[Any]:
+        batch = loop.batch(avals)
+        return [jax.core.ShapedArray((*batch, *s), np.float64) for s in shapes(loop, **params)]
 
     def eager(*arrays: Any, **params: Any) -> Any:
         with jax.disable_jit(False):
@@ -101,16 +116,12 @@ def _primitive(name: str, function: Callable[..., Any], results: Callable[..., A
     def lowered(on_cpu: bool, context: Any, *arrays: Any, **params: Any) -> Any:
         # An exported program must run where this process's code is not.
         native = on_cpu and not context.module_context.lowering_parameters.for_export
-        return mlir.lower_fun(partial(function, native=native), multiple_results=True)(
-            context, *arrays, **params
-        )
+        rule = mlir.lower_fun(partial(function, native=native), multiple_results=True)
+        return rule(context, *arrays, **params)
 
     def batched(arrays: Any, axes: Any, **params: Any) -> Any:
-        size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
-        leading = (
-            jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
-            for x, axis in zip(arrays, axes, strict=True)
-        )
+        pairs = zip(arrays, axes, strict=True)
+        leading = (jnp.expand_dims(x, 0) if i is None else jnp.moveaxis(x, i, 0) for x, i in pairs)
         found = primitive.bind(*leading, **params)
         return found, [0] * len(found)
 
@@ -118,18 +129,11 @@ def _primitive(name: str, function: Callable[..., Any], results: Callable[..., A
         moving = [type(each) is not ad.Zero for each in tangents]
 
         def plain(*values: Any) -> Any:
-            given = iter(values)
-            return function(
-                *(next(given) if on else x for x, on in zip(arrays, moving, strict=True)),
-                **params,
-                native=False,
-            )
+            return function(*_merged(arrays, values, moving), **params, native=False)
 
-        values, changes = (
-            [x for x, on in zip(each, moving, strict=True) if on] for each in (arrays, tangents)
-        )
-        return jax.jvp(plain, values, changes)
+        return jax.jvp(plain, list(compress(arrays, moving)), list(compress(tangents, moving)))
 
+    primitive.def_abstract_eval(abstract)
     primitive.def_impl(eager)
     mlir.register_lowering(primitive, partial(lowered, False))
     mlir.register_lowering(primitive, partial(lowered, True), platform="cpu")
@@ -138,41 +142,50 @@ def _primitive(name: str, function: Callable[..., Any], results: Callable[..., A
     return primitive
 
 
-def _rows_of(*avals: Any, loop: Loop, **_: Any) -> list[Any]:
-    *batch, size = avals[-1].shape
-    return [jax.core.ShapedArray((*batch, len(loop.program.rows), size), np.float64)]
+def _results(loop: Loop, kept: Flags, **_: Any) -> list[tuple[int, int]]:
+    program = loop.program
+    return [(program.scheme.count, n) for n in (program.width, *compress(program.counted, kept))]
 
 
-def _like(avals: Sequence[Any], wanted: Sequence[bool]) -> list[Any]:
-    return [
-        jax.core.ShapedArray(x.shape, x.dtype) for x, on in zip(avals, wanted, strict=False) if on
-    ]
+loop_p = _primitive("loop", _run, _results)
+_push_p = _primitive("tangent", _push, _results)
+_pull_p = _primitive("adjoint", _pull, lambda loop, wanted, **_: compress(loop.shapes, wanted))
 
 
-loop_p = _primitive("loop", _run, _rows_of)
-_push_p = _primitive(
-    "tangent", _push, lambda *avals, loop, wanted: _like([avals[len(wanted)]], [True])
-)
-_pull_p = _primitive("adjoint", _pull, lambda *avals, loop, wanted: _like(avals, wanted))
+def _linearised(operands: Any, tangents: Any, loop: Loop, kept: Flags, **params: Any) -> Any:
+    found = loop_p.bind(*operands, loop=loop, kept=kept, **params)
+    wanted = tuple(type(each) is not ad.Zero for each in tangents)
+    moving = compress(tangents, wanted)
+    return found, _push_p.bind(*operands, found[0], *moving, loop=loop, kept=kept, wanted=wanted)
 
 
-def _linearised(operands: Any, tangents: Any, **params: Any) -> Any:
-    saved, wanted = (
-        loop_p.bind(*operands, **params),
-        tuple(type(each) is not ad.Zero for each in tangents),
-    )
-    moving = (each for each, on in zip(tangents, wanted, strict=True) if on)
-    return saved, _push_p.bind(*operands, *saved, *moving, loop=params["loop"], wanted=wanted)
-
-
-def _transposed(seeds: Any, *arrays: Any, loop: Loop, wanted: tuple[bool, ...]) -> Any:
+def _transposed(seeds: Any, *arrays: Any, loop: Loop, kept: Flags, wanted: Flags) -> Any:
     fixed, tangents = arrays[: len(wanted) + 1], arrays[len(wanted) + 1 :]
-    found = _pull_p.bind(*fixed, ad.instantiate_zeros(seeds[0]), loop=loop, wanted=wanted)
-    return [
-        *[None] * len(fixed),
-        *(x if ad.is_undefined_primal(t) else None for x, t in zip(found, tangents, strict=True)),
+    given = [type(each) is not ad.Zero for each in seeds]
+    seeded = tuple(_merged([False] * (len(kept) + 1), given, (True, *kept)))
+    found = _pull_p.bind(*fixed, *compress(seeds, given), loop=loop, seeded=seeded, wanted=wanted)
+
+    def summed(cotangent: Any, shape: tuple[int, ...]) -> Any:
+        shared = tuple(i for i, size in enumerate(shape) if size != cotangent.shape[i])
+        return cotangent.sum(shared, keepdims=True) if shared else cotangent
+
+    pairs = zip(found, tangents, strict=True)
+    return [None] * len(fixed) + [
+        summed(x, t.aval.shape) if ad.is_undefined_primal(t) else None for x, t in pairs
     ]
+
+
+def _unread_dropped(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """A counter that nobody reads is not computed."""
+    if not any(used):
+        return [False] * len(equation.invars), None
+    kept = equation.params["kept"]
+    params = equation.params | {"kept": tuple(_merged(kept, used[1:], kept))}
+    outvars = list(compress(equation.outvars, (True, *used[1:])))
+    return [True] * len(equation.invars), equation.replace(outvars=outvars, params=params)
 
 
 ad.primitive_jvps[loop_p] = _linearised
 ad.primitive_transposes[_push_p] = _transposed
+with contextlib.suppress(AttributeError):
+    partial_eval.dce_rules[loop_p] = partial_eval.dce_rules[_push_p] = _unread_dropped

@@ -1,266 +1,236 @@
-"""The loops around a step: forward through its rows, and backward for a gradient."""
+"""A whole solve as a function that XLA calls: forward through its rows, or back for a gradient."""
 
-import math
+import itertools
 import threading
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .assembly import Body, Module
-from .graph import Graph, Unsupported
-from .machine import counting, handler, native_lanes, registered
-from .scalars import as_nodes, evaluate
+from .assembly import Module, function
+from .functions import Functions
+from .machine import Buffers, handler, native_lanes, registered
+from .scalars import Cellwise
+from .schemes import Run, Scheme
 
-_STEP = (
-    "internal void @step(ptr noalias %constant, ptr noalias %row, ptr noalias %carry, ptr "
-    "noalias %out)"
-)
-_BACK = _STEP.replace("@step(", "@back(ptr noalias %seed, ptr noalias %pulled, ")
+Flags = tuple[bool, ...]
 
 
 class Program:
-    """A traced `step(carry, row of inputs)`, to be run up to each of `rows`.
+    """A scheme around the flows and any events, which change `parts` arrays of state and counters.
 
-    Its operands are the constants that are not `known`, and then the first `kept` arrays of the
-    carry. The step must ignore the rest of the carry at each of `rows`.
+    Its operands are the functions', then any that the scheme has, and last the start. Its results
+    are the state and each counter, at each of the scheme's rows. Every array has a row for each
+    run, or one for them all.
     """
 
     def __init__(
-        self,
-        jaxpr: Any,
-        known: Sequence[Any],
-        inputs: Sequence[np.ndarray],
-        kept: int,
-        rows: np.ndarray,
+        self, cellwise: Cellwise, parts: int, occupied: np.ndarray, scheme: Scheme, own: int
     ) -> None:
-        self.rows, self._graph = rows, Graph()
-        carried = jaxpr.invars[: len(jaxpr.invars) - len(inputs)]
-        if any(v.aval.dtype != np.float64 for v in carried):
-            raise Unsupported("the state is not in double precision")
-        self._spans: list[range] = []  # of each operand among the constants
-        self._constants = self._carry = 0
-        arguments = [
-            self._constant(v.aval) if x is None else as_nodes(self._graph, x)
-            for v, x in zip(jaxpr.constvars, known, strict=True)
-        ]
-        for v in carried:
-            arguments.append(self._leaves("carry", self._carry, v.aval.shape))
-            self._carry += v.aval.size
-        self._kept = sum(v.aval.size for v in carried[:kept])
-        arguments += [as_nodes(self._graph, each, timed=True) for each in inputs]
-        self._outputs = [
-            int(node) for each in evaluate(self._graph, jaxpr, arguments) for node in each.flat
-        ]
+        self.graph, self.scheme, self.cells = cellwise.graph, scheme, np.flatnonzero(occupied)
+        self.spans = [*cellwise.spans, range(self.graph.reserve(own), self.graph.constants)]
+        self.changes = [flat(each[:parts])[self.cells].tolist() for each in cellwise.results]
+        self.counters = [[x.ravel().tolist() for x in each[parts:]] for each in cellwise.results]
+        self.counted, self.whole = list(map(len, self.counters[0])), len(occupied)
+        # A saved state ends with what the scheme needs to take it up again.
+        self.width = self.whole + scheme.remembers * (1 + sum(self.counted))
         self._compiled, self._lock = cache(self._compile), threading.Lock()
 
-    def _leaves(self, kind: str, first: int, shape: tuple[int, ...]) -> np.ndarray:
-        return np.array(
-            [self._graph.leaf(kind, first + i) for i in range(math.prod(shape))], int
-        ).reshape(shape)
+    def forward(self, runs: int, operands: Sequence[Any], kept: Flags) -> list[Any]:
+        """The state, and the `kept` counters."""
+        sizes = [self.width, *itertools.compress(self.counted, kept)]
+        return self._call(runs, operands, [self.scheme.count * n for n in sizes], kept, None)
 
-    def _constant(self, aval: Any) -> np.ndarray:
-        nodes = self._leaves("constant", self._constants, aval.shape)
-        self._spans.append(range(self._constants, self._constants + aval.size))
-        self._constants += aval.size
-        if aval.dtype != bool:
-            return nodes
-        zero = self._graph.value(0.0)
-        return np.array(
-            [self._graph.apply("ne", int(node), zero) for node in nodes.flat], int
-        ).reshape(aval.shape)
+    def backward(self, runs: int, arrays: Sequence[Any], seeded: Flags, wanted: Flags) -> list[Any]:
+        """The cotangents of the `wanted` operands.
 
-    def forward(self, constants: Any, start: Any) -> Any:
-        """The kept carry at each of `rows`. Every array here has a row for each run."""
-        shapes = [(len(self.rows), self._kept)]
-        return self._call(None, [constants, start], shapes, 2)[0]
+        `arrays` are the operands, the saved state, and the cotangents of the `seeded` results.
+        """
+        sizes = itertools.compress([*map(len, self.spans), self.whole], wanted)
+        return self._call(runs, arrays, list(sizes), seeded, wanted)
 
-    def backward(self, constants: Any, saved: Any, seeds: Any, wanted: tuple[bool, ...]) -> Any:
-        """The cotangents of the constants, for the `wanted` operands, and of the start."""
-        shapes = [(constants.shape[1],), (self._kept,)]
-        return self._call(wanted, [constants, saved, seeds], shapes, 3 + np.diff(self.rows).max())
-
-    def _call(self, wanted: Any, arrays: list[Any], shapes: Any, scratch: int) -> list[Any]:
-        runs = len(arrays[0])
-        lanes = native_lanes() if runs > 1 else 1
-        groups = -(-runs // lanes)
+    def _call(self, runs: int, arrays: Any, sizes: list[int], chosen: Flags, wanted: Any) -> Any:
+        lanes = min(1 if runs == 1 else 4 if runs <= 4 else 8, native_lanes())
         with self._lock:  # an adjoint adds to the graph
-            name, table = self._compiled(wanted, lanes, arrays[0].shape[1])
-        padded = (
-            jnp.pad(x, [(0, groups * lanes - runs)] + [(0, 0)] * (x.ndim - 1), "edge")
-            for x in arrays
-        )
-        given = [jnp.moveaxis(x.reshape(groups, lanes, *x.shape[1:]), 1, -1) for x in padded]
-        sizes = [*((groups, *shape, lanes) for shape in shapes), (scratch, self._carry, lanes)]
-        call = jax.ffi.ffi_call(name, [jax.ShapeDtypeStruct(size, np.float64) for size in sizes])
-        *found, _ = call(*given, table, self.rows.astype(np.int64))
-        return [
-            jnp.moveaxis(x, -1, 1).reshape(groups * lanes, *x.shape[1:-1])[:runs] for x in found
+            name, known, scratch = self._compiled(lanes, chosen, wanted)
+        shapes = [*((runs, size) for size in sizes), (scratch * lanes,)]
+        call = jax.ffi.ffi_call(name, [jax.ShapeDtypeStruct(each, np.float64) for each in shapes])
+        return call(known, *arrays)[:-1]
+
+    def _compile(self, lanes: int, chosen: Flags, wanted: Flags | None) -> tuple[str, Any, int]:
+        writer = _Writer(self, Module(lanes), chosen, wanted)
+        return registered(writer.m), writer.run.known(), writer.run.used
+
+
+def flat(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Arrays end to end."""
+    return np.concatenate([each.ravel() for each in arrays])
+
+
+class _Writer:
+    """One module of a program. It takes the runs a vector at a time."""
+
+    def __init__(self, program: Program, m: Module, chosen: Flags, wanted: Flags | None) -> None:
+        self._p, self.m, self._chosen, self._wanted = program, m, chosen, wanted
+        scheme, back = program.scheme, wanted is not None
+        places = {i for span in itertools.compress(program.spans, wanted or ()) for i in span}
+        self._functions = functions = Functions(m, program.graph, program.cells.tolist(), places)
+        self._seeded = chosen[1:] if back else ()
+        self._computed = [scheme.remembers or (on and not back) for on in chosen[back:]]
+        for name, changes, counters in zip(
+            ("flows", "events"), program.changes, program.counters, strict=False
+        ):
+            functions.forward(name, changes + _joined(counters, self._computed))
+            if back or scheme.linearises:
+                functions.backward(f"{name}.back", changes + _joined(counters, self._seeded))
+        functions.finish()
+        handler(m, self._whole)
+
+    def _whole(self, given: Buffers, results: Buffers) -> None:
+        p, m, wanted = self._p, self.m, self._wanted
+        self._given, self._results, runs = given, results, results.rows(0)
+        sizes = [
+            len(p.cells) + sum(itertools.compress(p.counted, x))
+            for x in (self._computed, self._seeded)
         ]
-
-    def _compile(
-        self, wanted: tuple[bool, ...] | None, lanes: int, constants: int
-    ) -> tuple[str, np.ndarray]:
-        m, columns = Module(lanes), dict[int, int]()
-        with m.function(_STEP):
-            body = Body(m, self._graph, columns)
-            for position in self._in_order():
-                m.store(body.value(self._outputs[position]), "%out", position)
-            m.lines.append("ret void")
-        if wanted is not None:
-            self._back(m, columns, wanted)
-        table = np.zeros((self.rows[-1], max(len(columns), 1)))
-        for node, column in columns.items():
-            table[:, column] = self._graph.known[node]
-        loops = _Loops(m, constants, self._carry, self._kept, table.shape[1], len(self.rows))
-        (loops.forward if wanted is None else loops.backward)()
-        return registered(m), table
-
-    def _in_order(self) -> list[int]:
-        """The outputs, with those that follow from the same late result side by side."""
-        graph, latest = self._graph, dict[int, int]()
-        users = np.bincount(
-            [a for n in range(len(graph.nodes)) for a in graph.arguments(n)],
-            minlength=len(graph.nodes),
+        scratch = results.data(1 + sum(self._chosen) if wanted is None else sum(wanted))
+        self.run = run = Run(
+            self._functions, given.data(0), scratch, sizes, p.spans[-1], p.scheme.inputs
         )
-        for number in range(max(self._outputs) + 1):
-            arguments = graph.arguments(number)
-            shared = users[number] > 1 and arguments
-            latest[number] = (
-                number if shared else max((latest[each] for each in arguments), default=-1)
-            )
-        return sorted(range(self._carry), key=lambda position: latest[self._outputs[position]])
+        self._cells, self._row = run.table(p.cells), run.room(p.width)
+        for nodes, first in p.graph.tables.items():
+            values = run.table([p.graph.known[node] for node in nodes])
+            m.fill(run.work.at(first), len(nodes), values.real)
+        with m.loop() as (group, go_on_if):
+            self._first, self._runs = group * m.lanes, runs
+            go_on_if(self._first < runs)
+            for number, span in enumerate(p.spans, 1):
+                with m.when(group.equals(0) | (given.rows(number) > 1)):
+                    self._take(number, len(span), 0, run.work.at(span.start), len(span))
+            m.call("prepare", run.work)
+            self._take(len(p.spans) + 1, p.whole, 0, self._row, p.whole)
+            m.fill(run.state, run.size, lambda i: 0.0)
+            m.fill(run.state, run.cells, lambda i: self._row[self._cells.count(i)])
+            p.scheme.begin(run)
+            self._forward() if wanted is None else self._backward(wanted)
 
-    def _back(self, m: Module, columns: dict[int, int], wanted: tuple[bool, ...]) -> None:
-        graph = self._graph
-        places = {i for span, on in zip(self._spans, wanted, strict=False) if on for i in span}
+    def _forward(self) -> None:
+        p, m, run = self._p, self.m, self.run
+        m.fill(self._row, p.width, lambda i: 0.0)
+        with m.each(p.scheme.count) as row:
+            with m.when(row > 0):
+                self._jump(row - 1)
+                p.scheme.advance(run, row - 1)
+            with m.each(run.cells) as i:
+                self._row[self._cells.count(i)] = run.state[i]
+            if p.scheme.remembers:
+                self._row[p.whole] = run.length.now
+                m.fill(self._row.at(p.whole + 1), sum(p.counted), run.state.at(run.cells).load)
+            self._give(0, p.scheme.count, row, self._row, p.width)
+            first, numbers = run.cells, itertools.count(1)
+            for size, computed, kept in zip(p.counted, self._computed, self._chosen, strict=True):
+                if kept:
+                    self._give(next(numbers), p.scheme.count, row, run.state.at(first), size)
+                first += size * computed
 
-        def is_wanted(node: tuple[Any, ...]) -> bool:
-            if node[0] == "lookup":  # it may range over several operands
-                return not places.isdisjoint(np.unique(graph.known[node[1]] + node[2]).tolist())
-            return node[0] == "carry" or (node[0] == "constant" and node[1] in places)
+    def _backward(self, wanted: Flags) -> None:
+        p, m, run, count = self._p, self.m, self.run, self._p.scheme.count
+        saved, change, seed = len(p.spans) + 2, run.room(run.cells), run.room(max([1, *p.counted]))
+        m.fill(run.pulled, self._functions.size, lambda i: 0.0)
+        m.fill(run.cotangent, run.seeded, lambda i: 0.0)
 
-        leaves = {number for number, node in enumerate(graph.nodes) if is_wanted(node)}
-        cotangents = graph.backward(self._outputs, leaves)
-        with m.function(_BACK):
-            body = Body(m, graph, columns)
-            for leaf, cotangent in sorted(cotangents.items(), key=lambda pair: pair[1]):
-                carried = graph.nodes[leaf][0] == "carry"
-                m.store(
-                    body.value(cotangent),
-                    "%out" if carried else "%pulled",
-                    body.position(leaf),
-                    not carried,
+        def restore(row: Any) -> None:
+            self._take(saved, count * p.width, row * p.width, self._row, p.width)
+            m.fill(run.state, run.cells, lambda i: self._row[self._cells.count(i)])
+            if p.scheme.remembers:
+                run.length.now = self._row[p.whole]
+                m.fill(run.state.at(run.cells), sum(p.counted), self._row.at(p.whole + 1).load)
+
+        def resume(row: Any) -> None:
+            restore(row)
+            self._jump(row)
+
+        with m.each(count) as done:
+            row, first, numbers = count - 1 - done, run.cells, itertools.count(saved + 1)
+            if self._chosen[0]:
+                self._take(next(numbers), count * p.width, row * p.width, self._row, p.whole)
+                m.fill(
+                    run.cotangent,
+                    run.cells,
+                    lambda i: run.cotangent[i] + self._row[self._cells.count(i)],
                 )
-            for position in range(self._carry):
-                if graph.leaf("carry", position) not in cotangents:
-                    m.store(0.0, "%out", position)
-            m.lines.append("ret void")
+            for size in itertools.compress(p.counted, self._seeded):
+                self._take(next(numbers), count * size, row * size, seed, size)
+                with m.each(size) as i:
+                    run.cotangent[first + i] += seed[i]
+                first += size
+            with m.when(row > 0):
+                p.scheme.retreat(run, row - 1, resume)
+                if len(p.changes) > 1:
+                    with m.when(run.table(p.scheme.events).count(row - 1) > 0):
+                        restore(row - 1)
+                        run.call(
+                            "events.back",
+                            p.scheme.first_row(run, row - 1),
+                            run.state,
+                            change,
+                            run.cotangent,
+                        )
+                        m.fill(run.cotangent, run.cells, lambda i: run.cotangent[i] + change[i])
+        m.call("unprepare", run.work, run.pulled)
+        m.fill(self._row, p.whole, lambda i: 0.0)
+        with m.each(run.cells) as i:
+            self._row[self._cells.count(i)] = run.cotangent[i]
+        found = [
+            *((run.pulled.at(span.start), len(span)) for span in p.spans),
+            (self._row, p.whole),
+        ]
+        for number, (array, size) in enumerate(itertools.compress(found, wanted)):
+            self._give(number, 1, 0, array, size)
 
-
-class _Loops:
-    """They take one vector of runs at a time. Sizes count vectors."""
-
-    def __init__(
-        self, m: Module, constants: int, carry: int, kept: int, columns: int, rows: int
-    ) -> None:
-        self._m, self._constants, self._carry = m, constants, carry
-        self._kept, self._columns, self._rows = kept, columns, rows
-
-    def forward(self) -> None:
-        m, kept = self._m, self._kept
-        with handler(m, 4, 2) as (groups, buffers), counting(m, groups) as group:
-            constants, start, table, rows, out, scratch = buffers
-            constants, start = (
-                self._part(constants, group, self._constants),
-                self._part(start, group, kept),
-            )
-            out = self._part(out, group, self._rows * kept)
-            self._fill(scratch, self._carry)
-            self._fill(scratch, kept, start)
-            self._fill(out, kept, start)
-            with counting(m, self._rows - 1) as row:
-                first, last = m.load(rows, row, "i64"), m.load(rows, self._add(row, 1), "i64")
-                with counting(m, m.emit(f"sub i64 {last}, {first}")) as taken:
-                    step = self._add(first, taken)
-                    self._call(
-                        "step",
-                        constants,
-                        self._row(table, step),
-                        self._turn(scratch, step),
-                        self._turn(scratch, self._add(step, 1)),
-                    )
-                self._fill(
-                    self._part(out, self._add(row, 1), kept), kept, self._turn(scratch, last)
+    def _jump(self, row: Any) -> None:
+        m, run, scheme = self.m, self.run, self._p.scheme
+        if len(self._p.changes) > 1:
+            with m.when(run.table(scheme.events).count(row) > 0):
+                run.call(
+                    "events", scheme.first_row(run, row), run.state, change := run.room(run.size)
                 )
+                m.fill(run.state, run.size, lambda i: run.state[i] + change[i])
 
-    def backward(self) -> None:
-        """From each saved row, run forward again onto a tape, and then back along it."""
-        m, kept, carry = self._m, self._kept, self._carry
-        with handler(m, 5, 3) as (groups, buffers), counting(m, groups) as group:
-            constants, saved, seeds, table, rows, pulled, start, scratch = buffers
-            constants, pulled = (
-                self._part(each, group, self._constants) for each in (constants, pulled)
-            )
-            saved, seeds = (self._part(each, group, self._rows * kept) for each in (saved, seeds))
-            tape = m.at(scratch, 2 * carry)
-            self._fill(pulled, self._constants)
-            self._fill(scratch, 3 * carry)
-            with counting(m, self._rows - 1) as done:
-                row = m.emit(f"sub i64 {self._rows - 2}, {done}")
-                first, last = m.load(rows, row, "i64"), m.load(rows, self._add(row, 1), "i64")
-                length = m.emit(f"sub i64 {last}, {first}")
-                self._fill(
-                    self._turn(scratch, last),
-                    kept,
-                    self._part(seeds, self._add(row, 1), kept),
-                    True,
-                )
-                self._fill(tape, kept, self._part(saved, row, kept))
-                with counting(m, self._add(length, -1)) as taken:
-                    now = self._part(tape, taken, carry)
-                    self._call(
-                        "step",
-                        constants,
-                        self._row(table, self._add(first, taken)),
-                        now,
-                        m.at(now, carry),
-                    )
-                with counting(m, length) as undone:
-                    after = m.emit(f"sub i64 {last}, {undone}")
-                    step = self._add(after, -1)
-                    now = self._part(tape, m.emit(f"sub i64 {step}, {first}"), carry)
-                    self._call(
-                        "back",
-                        self._turn(scratch, after),
-                        pulled,
-                        constants,
-                        self._row(table, step),
-                        now,
-                        self._turn(scratch, step),
-                    )
-            self._fill(scratch, kept, seeds, True)
-            self._fill(self._part(start, group, kept), kept, scratch)
+    def _take(self, number: int, width: int, start: Any, into: Any, count: int) -> None:
+        source, last = self._given.data(number).at(start, "double"), self._given.rows(number) - 1
+        _read(self.m, source, width, self._first, last, into, count)
 
-    def _add(self, a: Any, b: Any) -> str:
-        return self._m.emit(f"add i64 {a}, {b}")
+    def _give(self, number: int, rows: int, row: Any, array: Any, count: int) -> None:
+        target = self._results.data(number).at(row * count, "double")
+        _write(self.m, target, rows * count, self._first, self._runs - 1, array, count)
 
-    def _part(self, pointer: str, number: Any, size: int, kind: str = "") -> str:
-        return self._m.at(pointer, self._m.emit(f"mul i64 {number}, {size}"), kind)
 
-    def _row(self, table: str, step: str) -> str:
-        return self._part(table, step, self._columns, "double")
+def _joined(counters: Sequence[list[int]], chosen: Sequence[bool]) -> list[int]:
+    return [node for nodes in itertools.compress(counters, chosen) for node in nodes]
 
-    def _turn(self, scratch: str, step: str) -> str:
-        """Steps take turns with two carries."""
-        return self._part(scratch, self._m.emit(f"and i64 {step}, 1"), self._carry)
 
-    def _fill(self, target: str, size: int, source: str | None = None, add: bool = False) -> None:
-        with counting(self._m, size) as i:
-            self._m.store(self._m.load(source, i) if source else 0.0, target, i, add)
+def _by_lane(m: Module, buffer: Any, width: Any, first: Any, last: Any) -> list[Any]:
+    """Each lane's row. Spare lanes repeat the last run."""
+    runs = (first + lane for lane in range(m.lanes))
+    return [buffer.at(m.where(run < last, run, last) * width, "double") for run in runs]
 
-    def _call(self, name: str, *pointers: str) -> None:
-        self._m.lines.append(f"call void @{name}({', '.join(f'ptr {each}' for each in pointers)})")
+
+@function
+def _read(
+    m: Module, buffer: Any, width: Any, first: Any, last: Any, array: Any, count: Any
+) -> None:
+    rows = _by_lane(m, buffer, width, first, last)
+    m.fill(array, count, lambda i: m.joined([row.load(i, "double") for row in rows]))
+
+
+@function
+def _write(
+    m: Module, buffer: Any, width: Any, first: Any, last: Any, array: Any, count: Any
+) -> None:
+    rows = _by_lane(m, buffer, width, first, last)
+    with m.each(count) as i:
+        for lane, row in enumerate(rows):
+            row.store(i, array.at(i).load(lane, "double"))

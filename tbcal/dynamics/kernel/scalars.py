@@ -1,4 +1,4 @@
-"""A traced step as a graph. Each of its arrays becomes an array of nodes."""
+"""Traced functions as a graph. Each of their arrays becomes an array of nodes."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,18 +7,95 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
-from ..speed.unroll import REARRANGE, bind
+from ..traces import REARRANGE, bind
 from .graph import MOST_NODES, OPERATIONS, Graph, Unsupported
+from .indexing import gathered, scattered, sliced
+from .opened import Opened, Step, is_key, is_usual
 
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
-_MOST_SWITCHED = 64
-_REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul", "reduce_and": "and", "reduce_or": "or"}
-_EXACT_ON_INTEGERS = {"add", "sub", "mul", "neg", "max", "min", "select_n", "reduce_sum"}
+_REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"}
+_REDUCTIONS |= {f"reduce_{name}": name for name in ("and", "or", "max", "min")}
+_OTHER_NAMES = {"add_any": "add", "lt_to": "lt", "le_to": "le"}
+_ON_FLAGS = ("and", "or", "not", "reduce_and", "reduce_or")
+_TOO_LARGE = f"a step has over {MOST_NODES:,} operations"
 
 
-def as_nodes(graph: Graph, array: Any, timed: bool = False) -> np.ndarray:
+class Cellwise:
+    """Functions of some inputs and then a state, cell by cell.
+
+    Each of the `inputs` is known for every step, or else is None for the time. Cells of the state
+    that are not `occupied` are zero.
+
+    Attributes:
+        results: for each function, the nodes of each of its results.
+        zeros: for each function, the cells of each product that are certainly zero.
+        why_not: what the kernel lacks, if anything.
+    """
+
+    def __init__(
+        self, functions: Sequence[Opened], inputs: Sequence[Any], occupied: np.ndarray
+    ) -> None:
+        self.graph = graph = Graph()
+        self.why_not, self.zeros = "", [dict[int, np.ndarray]() for _ in functions]
+        sizes = [operand.size for function in functions for operand in function.operands]
+        self.spans = [range(graph.reserve(size), graph.constants) for size in sizes]
+        if graph.constants > 4 * MOST_NODES:
+            raise Unsupported("a step reads very large arrays")
+        given = [
+            np.array(graph.node("time")) if x is None else _nodes(graph, x, True) for x in inputs
+        ]
+        cells = iter(
+            graph.node("state", i) if on else graph.zero for i, on in enumerate(occupied.tolist())
+        )
+        for slot in functions[0].arguments[len(inputs) :]:
+            aval = functions[0].types[slot]
+            given.append(np.fromiter(cells, int, aval.size).reshape(aval.shape))
+        spans = iter(self.spans)
+        self.results = []
+        for function, zeros in zip(functions, self.zeros, strict=True):
+            values = {slot: _nodes(graph, x) for slot, x in function.given.items()}
+            values |= {s: self._operand(next(spans), function.types[s]) for s in function.slots}
+            values.update(zip(function.arguments, given, strict=True))
+            self._evaluate(function, values, zeros)
+            self.results.append([values[slot] for slot in function.results])
+
+    def _operand(self, span: range, aval: Any) -> np.ndarray:
+        graph = self.graph
+        nodes = [graph.node("constant", position) for position in span]
+        if str(aval.dtype) == "key<fry>" and jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
+            nodes = [graph.node("key", *pair) for pair in zip(nodes[::2], nodes[1::2], strict=True)]
+        elif not is_usual(aval) and aval.dtype != np.float32:
+            return self._opaque(aval, f"the kernel has no {aval.dtype} of this kind")
+        elif aval.dtype == bool:
+            nodes = [graph.apply("ne", node, graph.zero) for node in nodes]
+        return np.array(nodes, int).reshape(aval.shape)
+
+    def _opaque(self, aval: Any, why: str) -> np.ndarray:
+        self.why_not = self.why_not or why
+        return np.full(aval.shape, self.graph.node("opaque", len(self.graph.nodes)))
+
+    def _evaluate(self, function: Opened, values: dict[int, Any], zeros: dict[int, Any]) -> None:
+        graph, tested = self.graph, function.tested()
+        for step in function.steps:
+            inputs = [values[slot] for slot in step.inputs]
+            if step.name == "mul" and step.outputs[0] in tested:
+                step = step._replace(name="times")
+            if (
+                len(graph.nodes) + sum(function.types[s].size for s in step.outputs)
+                > MOST_NODES + graph.constants
+            ):
+                raise Unsupported(_TOO_LARGE)
+            try:
+                found = _apply(graph, step, inputs)
+            except Unsupported as why:
+                found = [self._opaque(function.types[slot], str(why)) for slot in step.outputs]
+                self.why_not = self.why_not or str(why)
+            values.update(zip(step.outputs, map(np.asarray, found), strict=True))
+            if step.name == "mul" and (mask := np.asarray(found[0]) == graph.zero).any():
+                zeros[step.outputs[0]] = mask
+
+
+def _nodes(graph: Graph, array: Any, timed: bool = False) -> np.ndarray:
     """The nodes of a known array. If it is `timed`, its first axis is the step."""
     array = np.asarray(array)
     shape = array.shape[timed:]
@@ -28,72 +105,31 @@ def as_nodes(graph: Graph, array: Any, timed: bool = False) -> np.ndarray:
     return np.array([graph.value(cell) for cell in cells], int).reshape(shape)
 
 
-def evaluate(graph: Graph, jaxpr: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The nodes of a trace's results, given those of its constants and then its arguments."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
-
-    def read(v: Any) -> np.ndarray:
-        literal = isinstance(v, core.Literal)
-        return as_nodes(graph, np.asarray(v.val, v.aval.dtype)) if literal else values[v]
-
-    for equation in jaxpr.eqns:
-        if (
-            not all(isinstance(v.aval.dtype, np.dtype) for v in equation.outvars)
-            or equation.effects
-        ):
-            raise Unsupported("a step draws random numbers, or has effects")
-        found = _apply(graph, equation, list(map(read, equation.invars)))
-        values.update(zip(equation.outvars, map(np.asarray, found), strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _apply(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Sequence[Any]:
-    name, params = equation.primitive.name, equation.params
-    if name in _CALLS:
-        inner = params[_CALLS[name]]
-        constants = [as_nodes(graph, each) for each in getattr(inner, "consts", ())]
-        return evaluate(graph, getattr(inner, "jaxpr", inner), [*constants, *inputs])
-    if (moved := _rearranged(name, inputs, params)) is not None:
+def _apply(graph: Graph, step: Step, inputs: list[np.ndarray]) -> Sequence[Any]:
+    name, equation, params = step.name, step.equation, step.equation.params
+    if equation.effects or "callback" in name:
+        raise Unsupported("a step prints, or calls back into Python")
+    if (moved := _rearranged(graph, name, inputs, params)) is not None:
         return moved
-    if name in ("dynamic_slice", "gather") and _known(graph, inputs[1:]):
-        return [_looked_up(graph, equation, inputs)]
-    known, kinds = (
-        _known(graph, inputs),
-        {v.aval.dtype for v in (*equation.invars, *equation.outvars)},
-    )
-    result = equation.outvars[0].aval.dtype
-    whole = result.kind in "iu" and name not in _EXACT_ON_INTEGERS
-    if name == "convert_element_type":
-        whole = whole and not known and equation.invars[0].aval.dtype.kind == "f"
-    usual = all(kind.kind in "ib" or kind == np.float64 for kind in kinds) and not whole
-    if usual and (found := _arithmetic(graph, equation, inputs)) is not None:
+    types = [v.aval for v in (*equation.invars, *equation.outvars)]
+    if any(map(is_key, types)):
+        return [_drawn(graph, name, inputs, types[-1].shape)]
+    if all(map(is_usual, types)) and (found := _arithmetic(graph, step, inputs)) is not None:
         return [found]
-    if not known or "callback" in name:
-        raise Unsupported(f"the kernel has no `{name}` of {result}")
-    return [as_nodes(graph, each, timed=True) for each in _in_advance(graph, equation, inputs)]
+    if not all(node in graph.known for array in inputs for node in array.flat):
+        called = params.get("name") if isinstance(params.get("name"), str) else name
+        raise Unsupported(f"the kernel has no `{called}` of {types[-1].dtype}")
+    return [_nodes(graph, each, timed=True) for each in _in_advance(graph, equation, inputs)]
 
 
-def _known(graph: Graph, arrays: Sequence[np.ndarray]) -> bool:
-    return all(node in graph.known for array in arrays for node in array.flat)
+def _in_advance(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> list[Any]:
+    """An operation on known nodes, by JAX. Its results have a row for each step, or just one."""
 
+    def by_step(nodes: np.ndarray, v: Any) -> np.ndarray:
+        cells = np.broadcast_arrays(np.zeros(1), *(graph.known[node] for node in nodes.flat))
+        return np.array(cells[1:], v.aval.dtype).T.reshape(len(cells[0]), *nodes.shape)
 
-def _values(graph: Graph, nodes: np.ndarray, dtype: Any) -> np.ndarray:
-    """Those of known nodes, by step; with one row if none varies."""
-    cells = np.broadcast_arrays(np.zeros(1), *(graph.known[node] for node in nodes.flat))[1:]
-    return (
-        np.array(cells, dtype).T.reshape(-1, *nodes.shape)
-        if cells
-        else np.empty((1, *nodes.shape), dtype)
-    )
-
-
-def _in_advance(
-    graph: Graph, equation: Any, inputs: list[np.ndarray], first: Any = None
-) -> list[Any]:
-    """An operation on known nodes, by JAX. `first` stands for its first operand."""
-    arrays = [first[None]] if first is not None else []
-    pairs = list(zip(inputs, equation.invars, strict=True))[len(arrays) :]
-    arrays += [_values(graph, nodes, v.aval.dtype) for nodes, v in pairs]
+    arrays = list(map(by_step, inputs, equation.invars))
     axes = [0 if len(each) > 1 else None for each in arrays]
     given = [each if len(each) > 1 else each[0] for each in arrays]
     steps = max(map(len, arrays), default=1)
@@ -102,7 +138,9 @@ def _in_advance(
     return list(found) if equation.primitive.multiple_results else [found]
 
 
-def _rearranged(name: str, inputs: list[np.ndarray], params: Any) -> Sequence[Any] | None:
+def _rearranged(
+    graph: Graph, name: str, inputs: list[np.ndarray], params: Any
+) -> Sequence[Any] | None:
     if name in REARRANGE:
         return None if (moved := REARRANGE[name](*inputs, **params)) is None else [moved]
     if name == "unstack":
@@ -111,53 +149,32 @@ def _rearranged(name: str, inputs: list[np.ndarray], params: Any) -> Sequence[An
         return np.split(inputs[0], np.cumsum(params["sizes"])[:-1], params["axis"])
     if name == "rev":
         return [np.flip(inputs[0], params["dimensions"])]
+    if name == "iota":
+        return [_nodes(graph, np.indices(params["shape"])[params["dimension"]])]
+    if name == "dynamic_slice":
+        return [sliced(graph, inputs[0], list(map(int, inputs[1:])), params["slice_sizes"])]
+    if name == "gather":
+        return [gathered(graph, inputs[0], inputs[1], params)]
+    if name in ("scatter", "scatter-add") and (name != "scatter" or not params["update_jaxpr"]):
+        return [scattered(graph, inputs, params, name != "scatter")]
     return inputs if name in ("copy", "name") else None
 
 
-def _looked_up(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> np.ndarray:
-    """Part of an array, at indices that are known for every step."""
-    source = inputs[0]
-    places = np.arange(source.size).reshape(source.shape)
-    if equation.primitive.name == "gather":
-        found = np.asarray(_in_advance(graph, equation, inputs, places.astype(float))[0])
-        fill = equation.params["fill_value"]
-        if np.isnan(found).any() or not (fill is None or math.isnan(fill)):
-            raise Unsupported("an index may lie outside its array")
-    else:
-        sizes = equation.params["slice_sizes"]
-        ends = zip(inputs[1:], source.shape, sizes, strict=True)
-        starts = [np.clip(_values(graph, start, int), 0, n - size) for start, n, size in ends]
-        block = places[tuple(map(slice, sizes))]
-        found = np.add.outer(np.ravel_multi_index(starts, source.shape), block)
-    chosen = source.ravel()[found.astype(int)]
-    if len(chosen) == 1:
-        return chosen[0]
-    distinct, where = np.unique(chosen, return_inverse=True)
-    nodes = [graph.nodes[each] for each in distinct]
-    if all(each in graph.known and not graph.known[each].ndim for each in distinct):
-        return as_nodes(
-            graph, np.array([graph.known[each] for each in distinct])[where], timed=True
+def _drawn(graph: Graph, name: str, inputs: list[np.ndarray], shape: tuple[int, ...]) -> Any:
+    positions = _nodes(graph, np.arange(math.prod(shape)).reshape(shape))
+    if name == "random_fold_in":
+        return _each(partial(graph.node, "fold"), *inputs)
+    if name == "tbcal_uniform":
+        return _each(partial(graph.node, "uniform"), inputs[0], positions)
+    if name == "tbcal_binomial":
+        return _each(
+            partial(graph.node, "binomial"), *inputs, positions, graph.value(positions.size)
         )
-    if any(node[0] != "constant" for node in nodes):
-        by_cell = [_switched(graph, own) for own in chosen.reshape(len(chosen), -1).T]
-        return np.reshape(by_cell, chosen.shape[1:])
-    positions = np.array([node[1] for node in nodes])[where].reshape(len(chosen), -1).T
-    cells = [graph.leaf("lookup", graph.value(own - own[0]), int(own[0])) for own in positions]
-    return np.reshape(cells, chosen.shape[1:])
+    raise Unsupported("a step draws random numbers of its own")
 
 
-def _switched(graph: Graph, by_step: np.ndarray) -> int:
-    """One node that is each of some others at its own steps."""
-    result, *others = np.unique(by_step).tolist()
-    if len(others) > _MOST_SWITCHED:
-        raise Unsupported("a long array that changes during the run is indexed by time")
-    for other in others:
-        result = graph.apply("where", graph.value(by_step == other), other, result)
-    return result
-
-
-def _each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
-    arrays = tuple(np.broadcast_arrays(*arrays))
+def _each(function: Callable[..., int], *given: Any) -> np.ndarray:
+    arrays = np.broadcast_arrays(*given)
     cells = map(function, *(array.ravel().tolist() for array in arrays))
     return np.fromiter(cells, int, arrays[0].size).reshape(arrays[0].shape)
 
@@ -167,46 +184,63 @@ def _summed(graph: Graph, array: np.ndarray, axes: Sequence[int], name: str = "a
         return None
     last = np.moveaxis(array, axes, range(-len(axes), 0))
     shape = last.shape[: last.ndim - len(axes)]
-    return np.reshape(
-        [graph.total(row, name) for row in last.reshape(math.prod(shape), -1).tolist()], shape
-    )
+    rows = last.reshape(math.prod(shape), -1).tolist()
+    return np.reshape([graph.total(row, name) for row in rows], shape)
 
 
-def _arithmetic(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Any:
-    """None if there is no rule. Integers that are not known in advance are held as floats."""
-    name, params, f = equation.primitive.name, equation.params, graph.apply
-    kinds = [v.aval.dtype.kind for v in equation.invars]
+def _arithmetic(graph: Graph, step: Step, inputs: list[np.ndarray]) -> Any:
+    """None if there is no rule."""
+    name, params, f = _OTHER_NAMES.get(step.name, step.name), step.equation.params, graph.apply
+    kinds, zero, one = [v.aval.dtype.kind for v in step.equation.invars], graph.zero, graph.one
     if name == "convert_element_type":
-        return _each(partial(_converted, graph, kinds[0], params["new_dtype"]), inputs[0])
-    if "b" in kinds and name not in ("and", "or", "not", "select_n", "reduce_and", "reduce_or"):
-        return None
-    if name in OPERATIONS or name == "add_any":
-        return _each(partial(f, name.removesuffix("_any")), *inputs)
+        return _each(partial(_converted, graph, kinds[0], params["new_dtype"].kind), inputs[0])
     if name == "select_n" and kinds[0] == "b" and len(inputs) == 3:
         return _each(lambda test, no, yes: f("where", test, yes, no), *inputs)
+    if name in ("eq", "ne") and "b" in kinds:
+        return _each(
+            lambda a, b: f("where", a, *[b, f("not", b)][:: 1 if name == "eq" else -1]), *inputs
+        )
+    if ("b" in kinds) != (name in _ON_FLAGS):
+        return None
+    if name == "div" and kinds[0] != "f":
+        return _each(lambda a, b: f("trunc", f("div", a, b)), *inputs)
+    if name in OPERATIONS:
+        return _each(partial(f, name), *inputs)
     if name == "clamp":
         return _each(lambda low, x, high: f("min", f("max", x, low), high), *inputs)
+    if name == "is_finite":
+        return _each(lambda x: f("lt", f("abs", x), graph.value(np.inf)), *inputs)
+    if name == "sign":
+        held = _each(partial(f, "stop_gradient"), *inputs)
+        return _each(
+            lambda x: f(
+                "where", f("gt", x, zero), one, f("where", f("lt", x, zero), f("neg", one), x)
+            ),
+            held,
+        )
     if name in ("square", "integer_pow") and abs(power := params.get("y", 2)) <= 16:
-        one = graph.value(1.0)
         product = _each(lambda x: graph.total([one, *[x] * abs(power)], "mul"), inputs[0])
         return product if power >= 0 else _each(partial(f, "div", one), product)
     if name in _REDUCTIONS:
         return _summed(graph, inputs[0], params["axes"], _REDUCTIONS[name])
+    if name == "cumsum" and not params["reverse"]:
+        add = np.frompyfunc(partial(f, "add"), 2, 1)
+        return add.accumulate(inputs[0].astype(object), params["axis"]).astype(int)
     if name == "dot_general":
         return _dot(graph, inputs[0], inputs[1], params["dimension_numbers"])
     return None
 
 
-def _converted(graph: Graph, kind: str, dtype: Any, node: int) -> int:
-    if (kind == "b") == (dtype.kind == "b") and node not in graph.known:
+def _converted(graph: Graph, old: str, new: str, node: int) -> int:
+    f = graph.apply
+    if old == "f" and new in "iu":
+        return f("trunc", f("where", f("eq", node, node), node, graph.zero))
+    if (old == "b") == (new == "b"):
         return node
-    if node in graph.known:
-        result = graph.value(graph.known[node].astype(dtype))
-    elif kind == "b":
-        result = graph.apply("where", node, graph.value(1.0), graph.value(0.0))
-    else:
-        result = graph.apply("ne", node, graph.value(0.0))
-    if kind == "b" and dtype.kind == "f" and np.ndim(graph.known.get(node, [])):
+    if new == "b":
+        return f("ne", node, graph.zero)
+    result = f("where", node, graph.one, graph.zero)
+    if new == "f" and graph.number(result) is None:
         graph.flags[result] = node
     return result
 
@@ -215,16 +249,12 @@ def _dot(graph: Graph, left: np.ndarray, right: np.ndarray, dimensions: Any) -> 
     def arranged(array: np.ndarray, summed: Any, shared: Any) -> tuple[np.ndarray, list[int]]:
         free = [axis for axis in range(array.ndim) if axis not in (*summed, *shared)]
         sizes = [math.prod(array.shape[axis] for axis in part) for part in (shared, free, summed)]
-        return array.transpose(*shared, *free, *summed).reshape(sizes), [
-            array.shape[i] for i in free
-        ]
+        shape = [array.shape[axis] for axis in free]
+        return array.transpose(*shared, *free, *summed).reshape(sizes), shape
 
     (a, rows), (b, columns) = map(arranged, (left, right), *dimensions)
-    if a.size * b.shape[1] > MOST_NODES:
+    if a.size * b.shape[1] > MOST_NODES / 10:
         raise Unsupported("a step multiplies large matrices")
     sums = _summed(graph, _each(partial(graph.apply, "mul"), a[:, :, None], b[:, None]), [3])
-    return (
-        None
-        if sums is None
-        else sums.reshape([*(left.shape[i] for i in dimensions[1][0]), *rows, *columns])
-    )
+    shape = [*(left.shape[i] for i in dimensions[1][0]), *rows, *columns]
+    return None if sums is None else sums.reshape(shape)

@@ -6,7 +6,6 @@ from scipy.linalg import expm
 
 import tbcal
 from tbcal import ODE, Compartments, Flow, Strata, at
-from tbcal.dynamics.speed import field
 
 STRATA = Strata(hiv=["no", "yes", "art"], strain=["ds", "mdr"])
 NAMES = {"child": (), "well": "hiv", "ill": ("hiv", "strain")}
@@ -44,9 +43,9 @@ def generator(k):
     return matrix
 
 
-@pytest.mark.parametrize("most_cells", [64, 0], ids=["cell by cell", "by compartment"])
-def test_stratified_flows_match_a_matrix_exponential(most_cells, monkeypatch):
-    monkeypatch.setattr(field, "MAX_UNROLLED_CELLS", most_cells)
+@pytest.mark.parametrize("kernel", ["on", "off"])
+def test_stratified_flows_match_a_matrix_exponential(kernel, monkeypatch):
+    monkeypatch.setenv("TBCAL_KERNEL", kernel)
     system = Compartments(NAMES, flows, strata=STRATA)
 
     @jax.jit

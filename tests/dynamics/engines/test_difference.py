@@ -5,7 +5,6 @@ import pytest
 
 import tbcal
 from tbcal import ODE, Compartments, Difference, Flow, Strata, TimeSeries, at
-from tbcal.dynamics.speed import field
 
 STRATA = Strata(age=["young", "old"], strain=["a", "b", "c"])
 
@@ -36,8 +35,8 @@ def test_it_converges_to_the_ode_at_first_order():
 
 def test_both_lowerings_agree_singly_in_a_batch_and_in_gradient(monkeypatch):
     betas, found = jnp.array([1.0, 2.0, 3.0]), []
-    for most in (64, 0):
-        monkeypatch.setattr(field, "MAX_UNROLLED_CELLS", most)
+    for kernel in ("on", "off"):
+        monkeypatch.setenv("TBCAL_KERNEL", kernel)
 
         def run(beta):
             return cases(beta, Difference(0.1))
@@ -58,11 +57,9 @@ def test_a_redrawn_stratum_is_the_same_as_a_flow_to_each_label():
     np.testing.assert_allclose(a, b, rtol=1e-13)
 
 
-@pytest.mark.parametrize("most_cells", [64, 0])
-def test_a_compartment_that_goes_negative_between_saved_times_fails_the_run(
-    most_cells, monkeypatch
-):
-    monkeypatch.setattr(field, "MAX_UNROLLED_CELLS", most_cells)
+@pytest.mark.parametrize("kernel", ["on", "off"])
+def test_a_compartment_that_goes_negative_between_saved_times_fails_the_run(kernel, monkeypatch):
+    monkeypatch.setenv("TBCAL_KERNEL", kernel)
     decay = Compartments(["A", "B"], lambda t, y, p: [Flow("A", "B", p["k"])])
     left = jax.vmap(
         lambda k: decay.solve({"k": k}, {"A": 1}, [0, 2], engine=Difference(1.0))["A"][1]

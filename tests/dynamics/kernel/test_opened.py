@@ -5,16 +5,15 @@ import pytest
 from jax.extend import core
 
 import tbcal
-from tbcal.dynamics.speed import field
+from tbcal.dynamics.kernel.loop import solved_by
 
 
 def in_loops(jaxpr, inside=False):
     for step in jaxpr.eqns:
         yield from [step.primitive.name] * inside
-        for inner in core.jaxprs_in_params(step.params):
-            yield from in_loops(
-                inner, inside or step.primitive.name in ("scan", "while", "tbcal_loop")
-            )
+        name = step.primitive.name
+        for inner in () if name == "tbcal_loop" else core.jaxprs_in_params(step.params):
+            yield from in_loops(inner, inside or name in ("scan", "while"))
 
 
 @pytest.mark.parametrize(
@@ -22,9 +21,9 @@ def in_loops(jaxpr, inside=False):
     [tbcal.ODE(), tbcal.ODE(step=0.5), tbcal.Difference(0.5), tbcal.Multinomial(0.5, True)],
     ids=repr,
 )
-@pytest.mark.parametrize("most", [0, 80])
-def test_work_on_parameters_alone_is_not_in_the_time_loop(engine, most, monkeypatch):
-    monkeypatch.setattr(field, "MAX_UNROLLED_CELLS", most)
+@pytest.mark.parametrize("kernel", ["on", "off"])
+def test_work_on_parameters_alone_is_not_in_the_time_loop(engine, kernel, monkeypatch):
+    monkeypatch.setenv("TBCAL_KERNEL", kernel)
 
     @jax.jit  # even inside a compiled helper that also takes the time
     def rate(t, k):
@@ -33,5 +32,6 @@ def test_work_on_parameters_alone_is_not_in_the_time_loop(engine, most, monkeypa
     system = tbcal.Compartments(["A"], lambda t, y, p: [tbcal.Flow("A", None, rate(t, p))])
     traced = jax.make_jaxpr(lambda k: system.solve(k, {"A": 1}, [0, 1], engine=engine)["A"])(0.1)
     looped = set(in_loops(traced.jaxpr))
-    assert "mul" in looped
+    # The kernel has no `atan`, so it runs only if that was taken out.
+    assert solved_by(traced.jaxpr) == "the kernel" if kernel == "on" else "mul" in looped
     assert "atan" not in looped

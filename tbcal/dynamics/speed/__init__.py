@@ -1,1 +1,0 @@
-"""Rewriting declared flows into the forms that compile to the fastest code."""
