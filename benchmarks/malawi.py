@@ -9,8 +9,11 @@ from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 Number = Any  # a float, a JAX value or a node of summer's graph
 
+DRAWS = 1024
 START, END = 1976, 2018
 FIRST_ESTIMATE = 1991  # HIV grows exponentially until this year, then follows HIV_INCIDENCE
 # UNAIDS, through the World Bank (SH.HIV.INCD.ZS): infections per 1,000 a year, 1991-2017.
@@ -77,6 +80,12 @@ class Flow(NamedTuple):
     rate: Number
     force: str | None = None  # a key of `forces`
     is_case: bool = False
+
+
+def draws() -> np.ndarray:
+    """Two rows: the TB transmission parameter (beta_t1) and HIV incidence's scale (hivinc_s)."""
+    generator = np.random.default_rng(2018)
+    return np.array([generator.uniform(3.5, 6.0, DRAWS), generator.uniform(0.4, 1.6, DRAWS)])
 
 
 def flows(ipt_start: Number, ipt_after_tb: Number, ipt_stop: Number) -> list[Flow]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from . import harness, reference
+from . import harness, malawi, reference
 from .processes import HERE, call, pin
 
 ONE_KERNEL = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
@@ -86,7 +86,7 @@ def cells(result: Result, ours: Result, outputs: np.ndarray, gradients: np.ndarr
 def compare(cores: int) -> str:
     """The table, and the versions behind it."""
     results = {name: contend(name, cores) for name in CONTENDERS}
-    points = np.transpose(harness.draws())
+    points = np.transpose(malawi.draws())
     outputs = np.array([reference.solve(*point) for point in points[: harness.CHECKED]])
     gradients = np.array([reference.gradient(*point) for point in points[:GRADIENTS_CHECKED]])
     rows = [COLUMNS, ["---"] * len(COLUMNS)]

@@ -2,21 +2,16 @@
 
 import ctypes
 import os
-import shutil
-import subprocess
-import sys
-import tempfile
-import time
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from . import harness, malawi
+from . import compiler, harness, malawi
 
 STEPS_A_YEAR = 4
 YEARS = malawi.END - malawi.START
-FLAGS = ("-O3", "-march=native", "-fno-signed-zeros", "-shared", "-fPIC")
 
 
 def header(table: list[malawi.Flow], lanes: int) -> str:
@@ -52,14 +47,10 @@ def header(table: list[malawi.Flow], lanes: int) -> str:
     return "\n".join(lines) + "\n"
 
 
-def build(compiler: str, lanes: int) -> harness.Run:
+def build(lanes: int) -> harness.Run:
     """Compile rk4.c, and return a function from two vectors to a row of outputs a run."""
     table = malawi.flows(*malawi.NO_IPT)
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        Path(folder, "model.h").write_text(header(table, lanes))
-        source, library = Path(__file__).with_name("rk4.c"), Path(folder, "rk4.so")
-        subprocess.run([compiler, *FLAGS, "-I", folder, source, "-o", library, "-lm"], check=True)
-        solve = ctypes.CDLL(str(library)).solve
+    solve = compiler.load(Path(__file__).with_name("rk4.c"), header(table, lanes)).solve
     solve.argtypes, solve.restype = [ctypes.c_int, *[ctypes.c_void_p] * 5], None
     rates = np.array([flow.rate for flow in table]).ctypes
     half_steps = np.linspace(malawi.START, malawi.END, 2 * STEPS_A_YEAR * YEARS + 1)
@@ -74,23 +65,5 @@ def build(compiler: str, lanes: int) -> harness.Run:
     return run
 
 
-def main() -> None:
-    """Measure the loop; it has no gradient."""
-    compiler = shutil.which(os.environ.get("CC", "cc"))
-    if compiler is None:
-        sys.exit("no C compiler: install cc, or name one in CC")
-    banner = subprocess.check_output([compiler, "--version"], text=True).splitlines()[0]
-    start = time.perf_counter()
-    run = build(compiler, int(os.environ.get("LANES", "1")))
-    harness.measure(
-        single=lambda beta, scale: run(beta, scale)[0],
-        batch=run,
-        batch_sizes=(harness.DRAWS,),
-        gradients={},
-        versions={"compiler": banner},
-        setup_seconds=time.perf_counter() - start,
-    )
-
-
 if __name__ == "__main__":
-    main()
+    compiler.time_c(partial(build, int(os.environ.get("LANES", "1"))), malawi.draws())

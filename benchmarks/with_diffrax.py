@@ -31,4 +31,4 @@ def run(beta: jax.Array, scale: jax.Array) -> jax.Array:
 
 
 if __name__ == "__main__":
-    harness.time_jax(run, batch_sizes=(16, 64, 256), packages=("diffrax",))
+    harness.time_jax(run, malawi.draws(), batch_sizes=(16, 64, 256), packages=("diffrax",))

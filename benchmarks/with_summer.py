@@ -90,6 +90,7 @@ def main() -> None:
     run = build(solver)
     harness.time_jax(
         run,
+        malawi.draws(),
         batch_sizes=(64, 256),
         gradient_modes=("reverse",) if solver == "odeint" else ("forward",),  # odeint has no other
         packages=("summerepi2",) if solver == "odeint" else ("summerepi2", "diffrax"),

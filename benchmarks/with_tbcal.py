@@ -37,7 +37,8 @@ def run(beta: jax.Array, scale: jax.Array) -> jax.Array:
 if __name__ == "__main__":
     harness.time_jax(
         run,
-        batch_sizes=(64,) if jax.default_backend() == "cpu" else (harness.DRAWS,),
+        malawi.draws(),
+        batch_sizes=(64,) if jax.default_backend() == "cpu" else (malawi.DRAWS,),
         gradient_modes=("reverse",),
         packages=("tb-calibration",),
     )
