@@ -118,7 +118,9 @@ class Flow(NamedTuple):
 def flows(p: Mapping[str, Number]) -> Iterator[Flow]:
     """Every flow but births, ageing and deaths from other causes."""
     risks = {"naive": 1.0, "remote": p["remote_risk"]}
-    for source, risk in (risks | dict.fromkeys(("cleared", "recovered"), p["cleared_risk"])).items():
+    for source, risk in (
+        risks | dict.fromkeys(("cleared", "recovered"), p["cleared_risk"])
+    ).items():
         rate = p["transmission"] * risk
         yield Flow(source, "recent", rate, "infection", in_country=p["country_risk"])
     yield Flow("recent", "remote", 1.0, by_age=STABILISATION)

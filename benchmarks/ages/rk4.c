@@ -47,6 +47,7 @@ INLINE each multiply(const matrix left, const matrix right, matrix out) {
     return over_ages(total);
 }
 
+__attribute__((noinline))
 static void contacts(const each *p, const matrix peers, int year, matrix out) {
     matrix power, next;
     EACH(j, 8) AGES(a) power[j][a] = out[j][a] =
@@ -122,6 +123,7 @@ INLINE void stage(const int n, state *restrict y, state *restrict x, state *rest
     EACH(c, COUNTERS) { ADVANCE(counted[c], counted[c]) }
 }
 
+__attribute__((noinline))
 static void a_year(state *restrict y, const each *restrict p, const matrix mixing, int year, each *odds) {
     inputs in[2 * STEPS_A_YEAR + 1]; /* at every half step */
     for (int j = 0; j <= 2 * STEPS_A_YEAR; j++) {
@@ -143,7 +145,9 @@ static void a_year(state *restrict y, const each *restrict p, const matrix mixin
     }
 }
 
-/* `draws` has a row a parameter. `out` is by run, reported year and output. */
+/* `draws` has a row a parameter. `out` is by run, reported year and output.
+ * gcc 12's own vectoriser gets this function's loops over lanes wrong. */
+__attribute__((optimize("no-tree-vectorize")))
 void solve(int runs, const double *draws, double *out) {
     for (int first = 0; first < runs; first += RUNS) {
         each p[PARAMETERS], odds;
@@ -170,8 +174,11 @@ void solve(int runs, const double *draws, double *out) {
                 totals[0] += y.cells[a][area][s];
                 if (s >= minimal && s <= chronic) totals[1] += y.cells[a][area][s];
             }
-            for (int r = 0; r < RUNS && first + r < runs; r++) EACH(i, 2 + COUNTERS)
-                out[((first + r) * REPORTED + row) * (2 + COUNTERS) + i] = OF_RUN(over_ages(totals[i]), r);
+            EACH(i, 2 + COUNTERS) {
+                const each output = over_ages(totals[i]);
+                for (int r = 0; r < RUNS && first + r < runs; r++)
+                    out[((first + r) * REPORTED + row) * (2 + COUNTERS) + i] = OF_RUN(output, r);
+            }
         }
     }
 }

@@ -20,7 +20,9 @@ SHAPE = (len(NAMES), len(model.AGES), len(model.AREAS))
 P = {name: Parameter(name) for name in model.RANGES}
 
 
-def _mixing(now: jax.Array, state: jax.Array, matrices: jax.Array, crowding: jax.Array) -> jax.Array:
+def _mixing(
+    now: jax.Array, state: jax.Array, matrices: jax.Array, crowding: jax.Array
+) -> jax.Array:
     sizes = state.reshape(SHAPE)[:-1].sum((0, 2))
     scale = model.INFECTIVITY / model.USUAL_SIZE * (model.USUAL_SIZE / sizes) ** crowding
     return matrices[model.year_of(jnp, now)] * scale
@@ -39,11 +41,14 @@ def _counts(state: jax.Array, finding: jax.Array, **p: jax.Array) -> jax.Array:
 
 def _stratified() -> CompartmentalModel:
     built = CompartmentalModel(model.YEARS[[0, -1]].tolist(), NAMES, list(model.SHEDDING))
-    built.set_initial_population({name: each.sum() for name, each in model.INITIAL.items()})
-    ages, areas = Stratification("band", model.AGES, NAMES), Stratification("area", model.AREAS, NAMES)
+    built.set_initial_population({name: float(each.sum()) for name, each in model.INITIAL.items()})
+    ages, areas = (
+        Stratification("band", model.AGES, NAMES),
+        Stratification("area", model.AREAS, NAMES),
+    )
     shares = model.USUAL_SIZE / model.USUAL_SIZE.sum()
-    ages.set_population_split(dict(zip(model.AGES, shares, strict=True)))
-    areas.set_population_split(dict(zip(model.AREAS, model.AREA_SHARES, strict=True)))
+    ages.set_population_split(dict(zip(model.AGES, shares.tolist(), strict=True)))
+    areas.set_population_split(dict(zip(model.AREAS, model.AREA_SHARES.tolist(), strict=True)))
     needed = {name: P[name] for name in ("age_spread", "background_mixing", "family_mixing")}
     matrices = Function(lambda **p: model.contacts(jnp, p), kwargs=needed)
     ages.set_mixing_matrix(Function(_mixing, [Time, CompartmentValues, matrices, P["crowding"]]))
@@ -68,7 +73,10 @@ def declare() -> CompartmentalModel:
         rate = flow.rate * forces[flow.force] if flow.force in forces else flow.rate
         parts = [({}, rate)]
         if flow.by_age is not None:
-            parts = [({"band": a}, rate * x) for a, x in zip(model.AGES, flow.by_age, strict=True)]
+            parts = [
+                ({"band": a}, rate * x)
+                for a, x in zip(model.AGES, flow.by_age.tolist(), strict=True)
+            ]
         if flow.in_country is not None:
             parts = [({"area": "town"}, rate), ({"area": "country"}, rate * flow.in_country)]
         for where, rate in parts:
@@ -82,11 +90,11 @@ def declare() -> CompartmentalModel:
         mortality, here = series(model.MORTALITY[:, index]), {"band": age}
         for name in model.STATES:
             built.add_death_flow("deaths", mortality, name, here)
-            if rate := model.AGEING[index]:
+            if rate := float(model.AGEING[index]):
                 older = {"band": model.AGES[index + 1]}
                 built.add_transition_flow("ageing", rate, name, name, here, older)
     births = series(model.BIRTHS)
-    for area, share in zip(model.AREAS, model.AREA_SHARES, strict=True):
+    for area, share in zip(model.AREAS, model.AREA_SHARES.tolist(), strict=True):
         where = {"band": model.AGES[0], "area": area}
         built.add_importation_flow("births", births * share, "naive", False, where)
     counts = Function(_counts, [CompartmentValues, finding], P)
