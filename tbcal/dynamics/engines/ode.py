@@ -160,7 +160,7 @@ def _by_diffrax(
         )
         # Where a rate is NaN, the solver shrinks its step to nothing.
         spent = solution.result == diffrax.RESULTS.max_steps_reached
-        why = jnp.where(spent, *map(as_reason, (scheme.spent, scheme.broken)))
+        why = jnp.where(spent, as_reason(scheme.spent), as_reason(scheme.broken))
         why = jnp.where(solution.result == diffrax.RESULTS.successful, 0.0, why)
         return solution.ys, keeping_reason(scaled.sum(), why)
 

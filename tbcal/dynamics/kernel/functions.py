@@ -202,8 +202,10 @@ class _Body:
         x = [self[each] for each in node[1:]]
         if name in _CALLED:
             return _CALLED[name](m, *x)
-        if name in ("where", "max", "min"):
-            return {"where": m.where, "max": m.maximum, "min": m.minimum}[name](*x)
+        if name == "where":
+            return m.where(*x)
+        if name in ("max", "min"):
+            return (m.maximum if name == "max" else m.minimum)(*x)
         if len(x) == 2:
             return m.binary(name.replace("times", "mul"), *x)
         if name in ("neg", "not", "stop_gradient"):

@@ -22,7 +22,8 @@ def sliced(graph: Graph, source: np.ndarray, starts: Sequence[int], sizes: Seque
             start = f("where", f("lt", start, last), start, last)
             stride = graph.value(math.prod(source.shape[axis + 1 :]))
             index = f("add", index, f("mul", start, stride))
-    offsets, flat = places[(*map(slice, sizes), ...)], source.ravel()
+    window: Any = (*map(slice, sizes), ...)
+    offsets, flat = places[window], source.ravel()
     if (fixed := graph.number(index)) is not None:
         return flat[int(fixed) + offsets]
     nodes = flat.tolist()

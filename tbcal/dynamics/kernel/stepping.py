@@ -1,6 +1,6 @@
 """Explicit Runge-Kutta schemes, in fixed steps or in steps that each lane chooses for itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ EULER = Tableau([[]], [1.0])
 CLASSIC = Tableau([[], [1 / 2], [0, 1 / 2], [0, 0, 1]], [1 / 6, 1 / 3, 1 / 3, 1 / 6])
 
 
-def _blend(shares: Sequence[float], arrays: Sequence[Any]) -> Callable[[Any], Any]:
+def _blend(shares: Iterable[float], arrays: Sequence[Any]) -> Callable[[Any], Any]:
     pairs = [(float(share), array) for share, array in zip(shares, arrays, strict=False) if share]
     return lambda i: reduce(
         lambda a, b: a + b, (array[i] if share == 1 else share * array[i] for share, array in pairs)
