@@ -11,7 +11,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ..diagnostics.finding import figure
+from .sketch import Sketch
 from .style import as_svg
+from .svg import sketch_svg
 
 
 def number(value: Any) -> str:
@@ -69,10 +71,13 @@ class Picture:
     width: int  # pixels
 
     @classmethod
-    def of(cls, plot: Figure | str, caption: str) -> "Picture":
-        """From a figure, or its SVG."""
-        svg = plot if isinstance(plot, str) else as_svg(plot)
+    def of(cls, plot: Sketch | Figure | str, caption: str) -> "Picture":
+        """From a sketch, a figure, or its SVG."""
+        if isinstance(plot, Sketch):
+            svg = sketch_svg(plot)
+        else:
+            svg = plot if isinstance(plot, str) else as_svg(plot)
+            svg = re.sub(r'(?<= )d="[^"]+"', lambda d: re.sub(r"(\.\d\d)\d+", r"\1", d[0]), svg)
         points = re.search(r'width="([\d.]+)pt"', svg)
-        svg = re.sub(r'(?<= )d="[^"]+"', lambda d: re.sub(r"(\.\d\d)\d+", r"\1", d[0]), svg)
         source = f"data:image/svg+xml;base64,{base64.b64encode(svg.encode()).decode()}"
         return cls(caption, source, round(float(points[1]) * 4 / 3) if points else 800)

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..fits.fit import Fit
 from ..samplers.sample import MIN_ESS
 from .fit_plots import chosen, unit
+from .sketch import Axis, Line, Panel, Rule, Sketch
 from .style import BLUE, COLOURS, GREY, ORANGE, add_legend, name_axes, panels
 
 MOST_TRACES = 5
@@ -40,19 +41,17 @@ def traces(fit: Fit, parameters: Sequence[str] | None = None) -> Figure:
     return figure
 
 
-def weights(fit: Fit) -> Figure:
+def weights(fit: Fit) -> Sketch:
     """How evenly the importance weights are spread, and how their ESS grew."""
     if "importance" not in fit.tree.children:
         raise InputError(f"A fit by {fit.method} has no weights to plot.")
     held = np.cumsum(np.sort(np.exp(fit.tree["importance"]["log_weight"].to_numpy()))[::-1])
     held = held[: np.searchsorted(held, 0.999) + 1]
     ranks = np.unique(np.linspace(0, len(held) - 1, 80).astype(int))
-    figure, (left, right) = panels(2, size=(2.45, 1.7))
-    left.plot([0, *(ranks + 1)], [0, *(100 * held[ranks])], color=BLUE)
-    name_axes(left, "Spread of the weights", "heaviest draws", "% of the weight")
-    history = fit.tree["history"]
-    right.plot(history["samples"], history["ess"], color=BLUE, marker="o", ms=3)
-    right.axhline(MIN_ESS, color=ORANGE, ls="--", lw=1)
-    right.set_ylim(bottom=0)
-    name_axes(right, f"Progress (dashed: {MIN_ESS})", "draws so far", "effective sample size")
-    return figure
+    spread = Panel("Spread of the weights", Axis("heaviest draws"), Axis("% of the weight"))
+    spread.marks.append(Line([0, *(ranks + 1)], [0, *(100 * held[ranks])], BLUE))
+    history, y = fit.tree["history"].variables, Axis("effective sample size", (0, None))
+    progress = Panel(f"Progress (dashed: {MIN_ESS})", Axis("draws so far"), y)
+    progress.marks.append(Line(history["samples"].values, history["ess"].values, BLUE, 1.5, "o", 3))
+    progress.marks.append(Rule("y", (MIN_ESS,), ORANGE, 1, dashed=True))
+    return Sketch([spread, progress])

@@ -4,7 +4,7 @@ import io
 import math
 import textwrap
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
@@ -34,43 +34,71 @@ def panels(
     legend: int = 0,
 ) -> tuple[Figure, list[Axes]]:
     """A grid of axes, each of `size` inches, with `left` inches for labels and `legend` rows."""
-    columns = min(columns, count)
-    rows = math.ceil(count / columns)
-    below, above, right = 0.5, 0.32, 0.15
-    cell = (left + size[0] + right, below + size[1] + above)
-    width, height = columns * cell[0], rows * cell[1] + (0.1 + 0.2 * legend if legend else 0)
+    (width, height), corners = layout(count, columns, size, left, legend)
     figure = Plot(figsize=(width, height))
     grid = []
-    for i in range(count):
-        x, y = i % columns * cell[0] + left, height - (i // columns + 1) * cell[1] + below
+    for x, y in corners:
         axes = figure.add_axes((x / width, y / height, size[0] / width, size[1] / height))
         axes.spines[["top", "right"]].set_visible(False)
         axes.spines[["left", "bottom"]].set_color(GREY)
         axes.tick_params(labelsize=SMALL, color=GREY, length=3)
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+            axis.set_major_locator(locator(5))
             axis.set_major_formatter(FuncFormatter(lambda value, _: tick(value)))
         grid.append(axes)
     return figure, grid
 
 
+def layout(
+    count: int, columns: int, size: tuple[float, float], left: float, legend: int
+) -> tuple[tuple[float, float], list[tuple[float, float]]]:
+    """In inches: the size of such a grid, and the lower left corner of each panel."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    below, above, right = 0.5, 0.32, 0.15
+    cell = (left + size[0] + right, below + size[1] + above)
+    width, height = columns * cell[0], rows * cell[1] + (0.1 + 0.2 * legend if legend else 0)
+    return (width, height), [
+        (i % columns * cell[0] + left, height - (i // columns + 1) * cell[1] + below)
+        for i in range(count)
+    ]
+
+
+def locator(most: int) -> MaxNLocator:
+    """Ticks at round numbers, with at most so many gaps."""
+    return MaxNLocator(most, steps=[1, 2, 5, 10])
+
+
 def name_axes(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
     """Label axes. Users' text is drawn as typed, and never as mathematics."""
-    room = [length / axes.figure.dpi for length in axes.bbox.size]
-    axes.set_title(plain(title, int(room[0] * 14)), fontsize=9.5, loc="left", color=INK, y=1)
-    axes.set_xlabel(plain(x, int(room[0] * 18)), fontsize=SMALL)
-    axes.set_ylabel("\n".join(textwrap.wrap(plain(y, 70), int(room[1] * 19))), fontsize=SMALL)
+    room = [round(length / axes.figure.dpi, 9) for length in axes.bbox.size]
+    title, x, lines, gap = fitted_names(room, title, x, y)
+    axes.set_title(_literal(title), fontsize=9.5, loc="left", color=INK, y=1)
+    axes.set_xlabel(_literal(x), fontsize=SMALL)
+    axes.set_ylabel(_literal("\n".join(lines)), fontsize=SMALL)
     axes.xaxis.set_label_coords(0.5, -0.25 / room[1])  # or matplotlib measures every tick
-    axes.yaxis.set_label_coords(-(0.52 if len(y) > room[1] * 19 else 0.6) / room[0], 0.5)
+    axes.yaxis.set_label_coords(-gap / room[0], 0.5)
+
+
+def fitted_names(
+    room: Sequence[float], title: str, x: str, y: str
+) -> tuple[str, str, list[str], float]:
+    """Names cut to a panel's inches: that of `y` as lines, with their distance from the axis."""
+    lines = textwrap.wrap(short(y, 70), int(room[1] * 19))
+    gap = 0.52 if len(y) > room[1] * 19 else 0.6
+    return short(title, int(room[0] * 14)), short(x, int(room[0] * 18)), lines, gap
+
+
+def legend_columns(labels: Sequence[str], inches: float) -> int:
+    """How many entries fit side by side."""
+    return max(1, min(len(labels), int(inches * 13 / (6 + max(map(len, labels))))))
 
 
 def add_legend(figure: Figure, entries: Mapping[str, object]) -> None:
     """One legend along the bottom, for which the figure grows if it must."""
     handles: list = list(entries.values())
     labels = [plain(label) for label in entries]
-    columns = max(
-        1, min(len(entries), int(figure.get_figwidth() * 13 / (6 + max(map(len, labels)))))
-    )
+    columns = legend_columns(labels, figure.get_figwidth())
     _make_room(figure, 0.5 + 0.18 * -(-len(labels) // columns))
     figure.legend(
         handles,
@@ -97,7 +125,15 @@ def _make_room(figure: Figure, inches: float) -> None:
 
 def plain(text: str, longest: int = 40) -> str:
     """Text that matplotlib will not interpret, shortened if need be."""
-    text = text if len(text) <= longest else f"{text[: longest - 1]}…"
+    return _literal(short(text, longest))
+
+
+def short(text: str, longest: int = 40) -> str:
+    """Text of no more than so many letters."""
+    return text if len(text) <= longest else f"{text[: longest - 1]}…"
+
+
+def _literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
