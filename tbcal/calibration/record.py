@@ -19,6 +19,7 @@ from ..dynamics.audit import audit
 from ..dynamics.engines.watch import TOO_FAST
 from ..dynamics.evaluate import Assembled, Simulate, parameters, read_inputs, run_rows, trace_of
 from ..dynamics.kernel.loop import solved_by
+from ..dynamics.survey import once_a_trace
 from ..posterior.elements import Element, parts_of
 from ..posterior.likelihoods import FAMILIES, draw_share
 from ..posterior.posterior import Posterior
@@ -31,6 +32,7 @@ QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _PRIOR_DRAWS = 2000
 _SOLVER_CHECKS = 16  # posterior draws that are solved again more accurately
 _BY_TARGET = ("chain", "draw", "target")
+_solved_by, _read_inputs = once_a_trace(solved_by), once_a_trace(read_inputs)
 
 
 def _compare(posterior: Posterior, row: Any) -> dict[str, Any]:
@@ -88,7 +90,7 @@ def record(
     findings = audit(posterior.simulate, rows, posterior.fixed, len(problem.model.times))
     measured = problem.model.reference is not None
     facts["solver_findings"] = [text for text in findings if not (measured and TOO_FAST in text)]
-    facts["solved_by"] = solved_by(trace_of(posterior.simulate, problem._abstract()).jaxpr)
+    facts["solved_by"] = _solved_by(trace_of(posterior.simulate, problem._abstract()).jaxpr)
     facts["reading"] = problem._notes
     facts["unread"] = _unread(problem, posterior, found["outputs"])
     if posterior.custom is not None:
@@ -119,7 +121,9 @@ def _series(problem: Problem, outputs: Mapping[str, np.ndarray]) -> dict[str, np
         parts: dict[Any, Any] = {labels: (cell,) for cell, labels in enumerate(every)}
         parts |= {t.labels: t.cells for t in targets if t.output == name}
         found |= {
-            series_name(name, dict(labels)): values[..., cells].sum(axis=-1)
+            series_name(name, dict(labels)): values[..., cells[0]]
+            if len(cells) == 1
+            else values[..., cells].sum(axis=-1)
             for labels, cells in parts.items()
         }
     return found
@@ -136,7 +140,7 @@ def _unread(problem: Problem, posterior: Posterior, outputs: Mapping[str, np.nda
     used = {
         name
         for traced in traces
-        for name, live in zip(names, read_inputs(traced), strict=True)
+        for name, live in zip(names, _read_inputs(traced), strict=True)
         if live
     }
     return [
@@ -146,20 +150,26 @@ def _unread(problem: Problem, posterior: Posterior, outputs: Mapping[str, np.nda
 
 def bands(outputs: Mapping[str, np.ndarray], times: np.ndarray) -> xr.Dataset:
     """Quantiles over draws of every output: `series` along time, and `scalars`."""
-    data = xr.Dataset(coords={"quantile": list(QUANTILES), "time": times})
+    data, coords = {}, dict[str, Any](quantile=list(QUANTILES), time=times)
     for variable, dims in (
         ("series", ("output", "quantile", "time")),
         ("scalars", ("scalar", "quantile")),
     ):
         chosen = {name: draws for name, draws in outputs.items() if draws.ndim == len(dims) - 1}
         if chosen:
-            with np.errstate(invalid="ignore"):
-                data[variable] = (
-                    dims,
-                    [np.quantile(v, QUANTILES, axis=0) for v in chosen.values()],
-                )
-            data = data.assign_coords({dims[0]: np.array(list(chosen), object)})
-    return data
+            data[variable] = (dims, [_quantiles(draws) for draws in chosen.values()])
+            coords[dims[0]] = np.array(list(chosen), object)
+    return xr.Dataset(data, coords)
+
+
+def _quantiles(draws: np.ndarray) -> np.ndarray:
+    """As `np.quantile` along the first axis, which takes several times as long as a sort."""
+    ordered = np.array(draws.T, order="C")
+    ordered.sort()
+    below, share = np.divmod(np.multiply(QUANTILES, len(draws) - 1), 1)
+    low, high = (ordered[..., (below + up).astype(int)] for up in (0, share > 0))
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isnan(ordered[..., -1:]), np.nan, low + share * (high - low)).T
 
 
 def _parameters(posterior: Posterior, points: np.ndarray, sizes: Mapping[str, int]) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
 import contextlib
+import gc
 import os
 import signal
 import socket
@@ -296,4 +297,9 @@ def main() -> None:
 def script() -> None:
     """`main`, in a process of its own."""
     _stop_on_interrupt()
-    main()
+    # Imports and traces make millions of objects that last, and Python would keep going over them.
+    gc.set_threshold(50_000, 10, 20)
+    try:
+        main()
+    finally:
+        gc.freeze()

@@ -1,5 +1,6 @@
 """Rows of work in batches of one size, so that memory is bounded and one compilation serves."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,10 @@ from .devices import devices, rows_per_device, sharded
 from .parallel import Job, interruptible, remote, spread, stop_if_abandoned
 
 _BATCHES_A_THREAD = 4
+_WORTH_PLACING = 16  # calls
 _PARTS = 16  # of a batch that one run has spoiled
 _TASKS_A_SLOT = 2  # sending a task costs more than a batch of a small model
+_fragile: Any = weakref.WeakKeyDictionary()
 
 
 def in_batches(job: Job, rows: Any, size: int) -> Any:
@@ -20,7 +23,7 @@ def in_batches(job: Job, rows: Any, size: int) -> Any:
 
     The last batch is padded, so a row's result does not depend on how many there are.
     """
-    return _batches((), jax.device_put(job), rows, size, isolate=False)
+    return _batches((), _placed(job, _count(rows) // size), rows, size, isolate=False)
 
 
 def run_chunks(
@@ -34,9 +37,8 @@ def run_chunks(
         advance(count)
         return found
     if cluster is None:
-        whole = jax.device_put(whole)
         batch = len(devices()) * rows_per_device(job, rows, size)
-        whole = Job(_sized_chunk, (batch,), whole.data)
+        whole = Job(_sized_chunk, (batch,), _placed(job, count // batch))
         length = batch * _BATCHES_A_THREAD
     else:
         length = size * -(-count // (size * _TASKS_A_SLOT * cluster.slots))
@@ -46,6 +48,11 @@ def run_chunks(
         parts.append(part)
         advance(_count(chunk))
     return _joined(parts)
+
+
+def _placed(job: Job, batches: int) -> Job:
+    """A job with its data on the device, if it will be called often enough to repay that."""
+    return jax.device_put(job) if batches >= _WORTH_PLACING else job
 
 
 def _chunk(size: int, job: Job, rows: Any) -> Any:
@@ -71,12 +78,18 @@ def _batches(among: tuple[Any, ...], job: Job, rows: Any, size: int, isolate: bo
         real = min(size, count - start)
         batch = _rows(rows, np.minimum(np.arange(start, start + size), count - 1))
         found = jax.tree.map(np.asarray, sharded(among, job, batch))
-        spoiled = isolate and real > 1 and any(np.isnan(x).all() for x in jax.tree.leaves(found))
-        if spoiled and _can_spoil(sharded.trace(among, job, batch).jaxpr.jaxpr):
+        spoiled = isolate and real > 1 and any(map(_all_nan, jax.tree.leaves(found)))
+        if spoiled and _is_fragile(sharded.trace(among, job, batch).jaxpr.jaxpr):
             smaller = size // _PARTS if size >= _PARTS**2 else 1
             found = _batches((), job, _rows(batch, slice(real)), smaller, isolate)
-        parts.append(_rows(found, slice(real)))
+        parts.append(found if real == size else _rows(found, slice(real)))
     return _joined(parts)
+
+
+def _is_fragile(jaxpr: Any) -> bool:
+    if jaxpr not in _fragile:
+        _fragile[jaxpr] = _can_spoil(jaxpr)
+    return _fragile[jaxpr]
 
 
 def _can_spoil(jaxpr: Any) -> bool:
@@ -86,6 +99,10 @@ def _can_spoil(jaxpr: Any) -> bool:
         or any(map(_can_spoil, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
+
+
+def _all_nan(array: np.ndarray) -> bool:
+    return not array.size or (array.flat[0] != array.flat[0] and bool(np.isnan(array).all()))
 
 
 def _count(rows: Any) -> int:

@@ -18,7 +18,7 @@ from typing import Any
 import jax
 
 from .reach import Reach
-from .startup import require_working_jax
+from .startup import cache_folder, require_working_jax
 
 _lock = threading.RLock()
 _known: dict[int, tuple[Any, str]] = {}  # by identity: a reference, and the digest when last used
@@ -74,10 +74,14 @@ def _listen() -> None:
         if event == "open" and _reading.get() and isinstance(arguments[0], str | os.PathLike):
             path, writing = os.fspath(arguments[0]), arguments[2] & (os.O_WRONLY | os.O_RDWR)
             ours = path.endswith((".py", ".pyc", "-cache")) or path.startswith(("/proc", "/sys"))
-            if not (writing or ours):
+            if not (writing or ours or _is_compiled_code(path)):
                 _files.setdefault(path, _stamp(path))
 
     sys.addaudithook(note)
+
+
+def _is_compiled_code(path: str) -> bool:
+    return (folder := cache_folder()) is not None and path.startswith(f"{folder}{os.sep}")
 
 
 def _stamp(path: str) -> Any:

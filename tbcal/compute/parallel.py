@@ -113,6 +113,17 @@ def interruptible(function: Callable[[Item], Result], item: Item) -> Result:
         return future.result()
 
 
+@contextmanager
+def meanwhile(function: Callable[..., Result], *arguments: Any) -> Iterator[Callable[[], Result]]:
+    """Start a call, if a core is free for it, and give the means to wait for its result."""
+    call = partial(function, *arguments)
+    if cores() == 1 or _in_worker.get():
+        yield call
+    else:
+        with _threads(lambda _: call(), [None], 1) as (future,):
+            yield future.result
+
+
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """Results on this machine, in the order of `items`. Only the outermost call starts threads."""
     if len(items) < 2 or cores() == 1 or _in_worker.get():

@@ -66,15 +66,17 @@ def _improvements(chosen: np.ndarray, gain: np.ndarray) -> Iterator[np.ndarray]:
     """Nearby choices of more benefit."""
     most = 2 if len(chosen) <= 40 else 1
 
-    def groups(members: np.ndarray) -> list[list]:
-        sizes = range(most + 1)
-        return [list(g) for n in sizes for g in itertools.combinations(np.flatnonzero(members), n)]
+    def groups(members: np.ndarray) -> tuple[list[list], np.ndarray]:
+        sizes, places = range(most + 1), np.flatnonzero(members).tolist()
+        every = [list(group) for n in sizes for group in itertools.combinations(places, n)]
+        return every, np.array([sum(gains[place] for place in group) for group in every])
 
-    for dropped, added in itertools.product(groups(chosen > 0), groups(chosen == 0)):
-        if gain[added].sum() > gain[dropped].sum() + 1e-12 * np.abs(gain).sum():
-            changed = chosen.copy()
-            changed[dropped], changed[added] = 0, 1
-            yield changed
+    gains = gain.tolist()
+    (dropped, lost), (added, won) = groups(chosen > 0), groups(chosen == 0)
+    for out, into in np.argwhere(won > lost[:, None] + 1e-12 * np.abs(gain).sum()):
+        changed = chosen.copy()
+        changed[dropped[out]], changed[added[into]] = 0, 1
+        yield changed
 
 
 def _check(costs: pd.DataFrame, budget: float) -> None:

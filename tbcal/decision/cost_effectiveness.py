@@ -91,15 +91,17 @@ class CostEffectiveness:
         """Net monetary benefit, by draw and strategy."""
         if not (np.isfinite(wtp) and wtp >= 0):
             raise InputError(f"The willingness to pay must be zero or more, not {wtp}.")
-        return wtp * self.effects - self.costs
+        benefit = wtp * self.effects.to_numpy() - self.costs.to_numpy()
+        return pd.DataFrame(benefit, self.costs.index, self.costs.columns)
 
     def acceptability(self, wtp: Thresholds) -> Any:
         """The chance that each strategy is best: a Series, or a row for each threshold."""
 
         def chances(threshold: float) -> pd.Series:
             benefit = self.net_benefit(threshold)
-            best = benefit.eq(benefit.max(axis=1), axis=0)
-            return best.div(best.sum(axis=1), axis=0).mean()  # ties share the draw
+            best = benefit.to_numpy() == benefit.to_numpy().max(axis=1, keepdims=True)
+            shares = best / best.sum(axis=1, keepdims=True)  # ties share the draw
+            return pd.Series(shares.mean(axis=0), benefit.columns)
 
         return _over(wtp, chances, pd.DataFrame)
 

@@ -131,7 +131,22 @@ def run_scenarios(
 
 def _stacked(parts: list[xr.Dataset], name: str, labels: Iterable[str]) -> xr.Dataset:
     index = pd.Index(list(labels), name=axis(name, parts[0].data_vars), dtype=object)
-    return xr.concat(parts, index)
+    if not all(_alike(part, parts[0]) for part in parts[1:]):  # a switch has changed the outputs
+        return xr.concat(parts, index)
+    data = {
+        output: (
+            (index.name, *first.dims),
+            np.stack([part.variables[output].values for part in parts]),
+            first.attrs,
+        )
+        for output, first in parts[0].data_vars.variables.items()
+    }
+    return xr.Dataset(data, {**parts[0].coords.variables, index.name: index})
+
+
+def _alike(one: xr.Dataset, other: xr.Dataset) -> bool:
+    ours, theirs = ({k: v.dims for k, v in each.variables.items()} for each in (one, other))
+    return ours == theirs and all(one.variables[k].equals(other.variables[k]) for k in one.coords)
 
 
 def _run(

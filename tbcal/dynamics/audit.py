@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from .declaration.bare import TIME, ambiguities
 from .engines.watch import People, Watch
 from .evaluate import Fixed, Simulate, trace_of
 from .marks import Label, labels, marked
+from .survey import once_a_trace, watches
 
 _RUNS = 16
 _MOST_SOLVES = 256
@@ -26,28 +28,37 @@ def audit(
     chosen = _extreme(rows)
     few = {name: values[chosen] for name, values in rows.items()}
     traced = trace_of(simulate, fixed.updated({name: values[0] for name, values in few.items()}))
-    found, strays = list(labels(traced.jaxpr)), list(dict.fromkeys(_stray_indices(traced.jaxpr)))
-    if not (watches := [label for label in found if isinstance(label, Watch)]):
-        return strays
+    strays, doubts = _as_written(traced.jaxpr, times)
+    if not (solves := watches(traced.jaxpr)):
+        return list(strays)
 
     @cache
     def values(kind: type[Label]) -> list[np.ndarray]:
         each = in_batches(Job(_marked, (simulate, kind), fixed), few, _RUNS)
-        solves = [array.reshape(-1, array.shape[-1]) for array in each]
+        flat = [array.reshape(-1, array.shape[-1]) for array in each]
         return [
-            rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_SOLVES]] for rows in solves
+            rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_SOLVES]] for rows in flat
         ]
 
     sentences: Any = (
         sentence
-        for i, watch in enumerate(watches)
+        for i, watch in enumerate(solves)
         for sentence in watch.findings(values(Watch)[i], partial(lambda i: values(People)[i], i))
     )
-    strata = watches[-1].layout.strata
-    sizes = {TIME: times} | dict(zip(strata.labels, strata.shape, strict=True))
-    sentences = [*strays, *sentences, *ambiguities(traced.jaxpr, sizes, ())]
+    sentences = [*strays, *sentences, *doubts]
     # One for each flow and fault, though each run may have it at another time.
     return list({text.partition(", near time")[0]: text for text in sentences}.values())
+
+
+@once_a_trace
+def _as_written(jaxpr: Any, times: int) -> tuple[list[str], list[str]]:
+    """The faults that do not depend on any value: stray indices, and bare arrays."""
+    doubts: list[str] = []
+    if solves := watches(jaxpr):
+        strata = solves[-1].layout.strata
+        sizes = {TIME: times} | dict(zip(strata.labels, strata.shape, strict=True))
+        doubts += ambiguities(jaxpr, sizes, ())
+    return list(dict.fromkeys(_stray_indices(jaxpr))), doubts
 
 
 def _stray_indices(jaxpr: Any) -> Iterator[str]:
@@ -79,4 +90,20 @@ def _extreme(rows: Mapping[str, np.ndarray]) -> np.ndarray:
 def _marked(simulate: Simulate, kind: type[Label], fixed: Fixed, free: Any) -> list[Any]:
     values = fixed.updated(free)
     wanted = lambda label: isinstance(label, kind)  # noqa: E731
-    return marked(trace_of(simulate, values), jax.tree.leaves(values), wanted)
+    return marked(_leading_to(trace_of(simulate, values), kind), jax.tree.leaves(values), wanted)
+
+
+def _leading_to(traced: Any, kind: type[Label]) -> Any:
+    """A trace less the steps that no such mark needs, which are most of them."""
+    needed, steps = set[int](), []
+    for step in reversed(traced.jaxpr.eqns):
+        inside = (x for inner in core.jaxprs_in_params(step.params) for x in labels(inner))
+        if needed.intersection(map(id, step.outvars)) or any(
+            isinstance(label, kind) for label in (step.params.get("name"), *inside)
+        ):
+            needed.update(map(id, step.invars))
+            steps.append(step)
+    jaxpr = SimpleNamespace(
+        constvars=traced.jaxpr.constvars, invars=traced.jaxpr.invars, eqns=steps[::-1], outvars=[]
+    )
+    return SimpleNamespace(jaxpr=jaxpr, consts=traced.consts)

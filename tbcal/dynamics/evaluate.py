@@ -52,6 +52,8 @@ class Fixed(eqx.Module):
 
 
 def _as_data(name: str, value: Any) -> Any:
+    if type(value) is np.float64 or (type(value) is np.ndarray and value.dtype == float):
+        return np.asarray(value)
     if not isinstance(value, Mapping | eqx.Module):
         refuse_dates(value, f"The values of {name!r}")
     try:
@@ -108,6 +110,12 @@ def run_model(
 def trace_of(simulate: Simulate, values: Fixed) -> Any:
     """That trace, as a function of the leaves of `values`."""
     return _run.trace(simulate, False, values).jaxpr
+
+
+def trace_and_shapes(simulate: Simulate, values: Fixed) -> tuple[Any, dict[str, tuple[int, ...]]]:
+    """That trace, and the shape of each output."""
+    traced = _run.trace(simulate, False, values)
+    return traced.jaxpr, {name: output.shape for name, output in traced.out_info.items()}
 
 
 @partial(jax.jit, static_argnums=(0, 1))

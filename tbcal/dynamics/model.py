@@ -14,10 +14,11 @@ import xarray as xr
 from jax.flatten_util import ravel_pytree
 
 from ..compute.edits import as_now
+from ..compute.parallel import meanwhile
 from ..errors import InputError, require_count, unknown, warn
 from .audit import audit
 from .declaration.strata import Strata
-from .evaluate import Fixed, Simulate, as_arrays, axis, run_model, run_rows, trace_of
+from .evaluate import Fixed, Simulate, as_arrays, axis, run_rows, trace_and_shapes
 from .failure import reasons, told
 from .habits import refuse_dates
 from .outputs import Output, as_dataset, as_table, describe
@@ -219,9 +220,10 @@ class Model:
         others = Fixed({name: v for name, v in fixed.items() if name not in arrays})
         with as_now(self.simulate):
             described = self._outputs(others.updated({k: v[0] for k, v in arrays.items()}))
-            outputs = run_rows(self.simulate, arrays, others, self.batch)
-            sentences = audit(self.simulate, arrays, others, len(self.times))
-        every = [values.reshape(len(values), -1) for values in outputs.values()]
+            with meanwhile(audit, self.simulate, arrays, others, len(self.times)) as audited:
+                outputs = run_rows(self.simulate, arrays, others, self.batch)
+                sentences = audited()
+        every = [v.reshape(len(v), -1) for v in outputs.values() if np.isnan(v).any()]
         if every and (failed := reasons(np.hstack(every))):
             sentences.append(f"{failed.total():,} of {min(lengths):,} runs failed. {told(failed)}")
         for sentence in sentences:
@@ -235,8 +237,7 @@ class Model:
 
     def _outputs(self, values: Fixed) -> dict[str, Output]:
         """Trace the model, without compiling it."""
-        shapes = jax.eval_shape(partial(run_model, self.simulate, False, {}), values)
-        traced, sizes = trace_of(self.simulate, values), {k: v.shape for k, v in shapes.items()}
+        traced, sizes = trace_and_shapes(self.simulate, values)
         return describe(traced, sizes, len(self.times), self.strata, self.units)
 
 

@@ -1,7 +1,7 @@
 """A plot as plain data: panels of lines, dots and areas.
 
-A page has several plots for each place, and matplotlib takes a tenth of a second over each. So those
-plots are sketches, which `svg.py` writes straight into the page and `as_figure` gives to a user.
+A page has several plots for each place, and matplotlib takes a tenth of a second over each. So
+those are sketches, which `svg.py` writes straight into the page and `as_figure` gives to a user.
 """
 
 from collections.abc import Callable, Sequence

@@ -7,6 +7,7 @@ the rates alone, at many more times than the engine did.
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ from .landmarks import has_formulas, joined, landmarks
 from .pulses import fine_grid, missed_by_steps, unannounced
 
 _ROWS, _TIMES = 16, 64  # evaluated in one call
-_BLOCK = 1024
+_BLOCK, _MOST_RATES = 1024, 2**17
 _CLOSELY = 2  # runs whose rates are followed between the steps
 _ROUNDING = 1e-9  # of a flow's largest rate
 _ONE_SIZE = 1000.0
@@ -92,6 +93,8 @@ class Watch(Label):
         values = [*traced.consts, offset, stops]
         self.given = [v for v in values if isinstance(v, jax.core.Tracer)]
         self._values = [jax.typeof(v) if isinstance(v, jax.core.Tracer) else v for v in values]
+        self._stops_from = sum(v.size for v in self._values[:-1] if _is_traced(v))
+        self._looks = lru_cache(2)(self._times_to_follow)
         self._evaluate = jax.jit(jax.vmap(jax.vmap(self._extremes, (None, 0, 0))))
         self._follow = jax.jit(jax.vmap(self._timed_rates, (None, 0)))
         self._size = sum(math.prod(shape) for shape in self._shapes.values())
@@ -113,14 +116,11 @@ class Watch(Label):
         given = given[~np.isnan(given).any(axis=1)]
         if not (len(given) and len(self._times) > 1 and self._flows):
             return
-        given, rng = np.unique(given, axis=0), np.random.default_rng(0)
-        rows = given[np.resize(np.arange(len(given)), max(len(given), _ROWS))]
-        times = np.array([self._scattered(row, rng) for row in rows])
-        # Whatever the people, in all sorts of numbers and proportions.
-        scales = rng.uniform(-3, 9, (*times.shape, 1)) + rng.uniform(
-            -4, 0, (*times.shape, self._size)
-        )
-        lowest, highest = self._at(rows, times, np.exp(scales * np.log(10)))
+        given = np.array(list({row.tobytes(): row for row in given}.values()))
+        rng = np.random.default_rng(0)
+        rows = given[np.resize(np.lexsort(given.T[::-1]), max(len(given), _ROWS))]
+        times = self._scattered(rows, rng)
+        lowest, highest = self._at(rows, times, _crowds(len(rows), self._size))
         if _negative(lowest, highest).any():
             yield from self._backwards(with_people(), rng)
         if self._steps is not None and self._steps.within and self._exits:
@@ -133,16 +133,22 @@ class Watch(Label):
                     "product is over 2, and should be under 1. Shorten `step`."
                 )
         if self._timed:
-            for row in given[np.unique(np.linspace(0, len(given) - 1, _CLOSELY).astype(int))]:
+            for row in rows[np.unique(np.linspace(0, len(given) - 1, _CLOSELY).astype(int))]:
                 yield from self._unseen(row)
 
-    def _scattered(self, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Times all over the run, of which half lie between its stops, however close those are."""
-        stops = self._unpacked(row)[-1]
-        knots = np.concatenate([self._times[:1], stops[np.isfinite(stops)], self._times[-1:]])
-        shares = (np.arange(_TIMES // 2) + rng.random(_TIMES // 2)) / (_TIMES // 2)
-        between = np.interp(shares * (len(knots) - 1), np.arange(len(knots)), knots)
-        return np.sort([*between, *(knots[0] + shares * np.ptp(knots))])
+    def _scattered(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Times all over each run, of which half lie between its stops, however close those are."""
+        (first, last), half, between = self._times[[0, -1]], _TIMES // 2, []
+        shares = (np.arange(half) + rng.random((len(rows), half))) / half
+        for row, own in zip(rows, shares, strict=True):
+            knots = np.concatenate([[first], self._stops(row), [last]])
+            between.append(np.interp(own * (len(knots) - 1), np.arange(len(knots)), knots))
+        return np.sort(np.hstack([between, first + shares * (last - first)]))
+
+    def _stops(self, row: np.ndarray) -> np.ndarray:
+        stops = self._values[-1]
+        stops = row[self._stops_from :][: stops.size] if _is_traced(stops) else stops
+        return stops[np.isfinite(stops)]
 
     def _backwards(self, rows: np.ndarray, rng: np.random.Generator) -> Iterator[str]:
         if not len(rows):
@@ -152,7 +158,7 @@ class Watch(Label):
         given, *saved, _ = np.split(rows, np.cumsum([rows.shape[1] - 1 - sum(sizes), *sizes]), 1)
         people = np.concatenate([s.reshape(len(rows), len(self._times), -1) for s in saved], 2)
         given = np.hstack([given, np.zeros((len(rows), 1))])
-        times = np.array([self._scattered(row, rng) for row in given])
+        times = self._scattered(given, rng)
         # The people as last saved: what lies between two saved states may never have been so.
         latest = np.searchsorted(self._times, times, "right") - 1
         people = np.nan_to_num(np.take_along_axis(people, latest[..., None], 1), nan=1.0)
@@ -168,20 +174,19 @@ class Watch(Label):
     def _unseen(self, row: np.ndarray) -> Iterator[str]:
         if self._steps is None and not self._formulas:
             return
-        *_, offset, stops = self._unpacked(row)
-        stops = stops[np.isfinite(stops)]
-        nodes = fine_grid(self._times, self._steps, stops)
-        middles = (nodes[1:] + nodes[:-1]) / 2
+        stops = self._stops(row)
+        nodes, wanted = self._looks(stops.tobytes())
         ends = np.empty(0) if self._steps is None else self._steps.ends
-        looks = [middles, np.nextafter(ends, np.inf), (ends[1:] + ends[:-1]) / 2]
-        wanted = np.concatenate(looks)
-        blocks = np.resize(wanted, (-(-len(wanted) // _BLOCK), _BLOCK))
+        # In one call where that takes little memory.
+        cells = sum(self._jaxpr.outvars[i].aval.size for i in self._timed)
+        size = _BLOCK * min(-(-len(wanted) // _BLOCK), max(_MOST_RATES // (cells * _BLOCK), 1))
+        blocks = np.resize(wanted, (-(-len(wanted) // size), size))
         rates = np.concatenate([self._follow(row, block) for block in blocks])[: len(wanted)]
         rates = np.where(np.isfinite(rates), rates, 0.0)
         # Most repeat each other, or do not move with these parameters.
-        _, moving = np.unique(np.cos(np.arange(len(rates))) @ rates, return_index=True)
+        _, moving = np.unique(_mixture(len(rates)) @ rates, return_index=True)
         rates = rates[:, moving := np.sort(moving)]
-        fine, at_ends, at_middles = np.split(rates, np.cumsum([len(middles), len(ends)]))
+        fine, at_ends, at_middles = np.split(rates, np.cumsum([len(nodes) - 1, len(ends)]))
         if self._steps is None:
             found = unannounced(nodes, fine, stops)
             advice = "the adaptive solver may step over it. List its start and end in `breaks`"
@@ -197,13 +202,21 @@ class Watch(Label):
             flow = self._flows[np.repeat(self._timed, sizes)[moving[found[0]]]]
             yield (
                 f"The rate {flow} has a pulse or jump between steps, near time "
-                f"{found[1] + float(offset):.6g}, and {advice}."
+                f"{found[1] + float(self._unpacked(row)[-2]):.6g}, and {advice}."
             )
+
+    def _times_to_follow(self, stops: bytes) -> tuple[np.ndarray, np.ndarray]:
+        """A fine grid; and the times between its nodes, then those at which the engine looks."""
+        nodes = fine_grid(self._times, self._steps, np.frombuffer(stops))
+        ends = np.empty(0) if self._steps is None else self._steps.ends
+        middles = (nodes[1:] + nodes[:-1]) / 2
+        looks = [middles, np.nextafter(ends, np.inf), (ends[1:] + ends[:-1]) / 2]
+        return nodes, np.concatenate(looks)
 
     def _unpacked(self, row: Any) -> list[Any]:
         values, start = [], 0
         for value in self._values:
-            if isinstance(value, jax.core.ShapedArray):
+            if _is_traced(value):
                 part = row[start : start + value.size].reshape(value.shape).astype(value.dtype)
                 start, value = start + value.size, part
             values.append(value)
@@ -231,8 +244,27 @@ class Watch(Label):
         return [np.concatenate(each)[:count] for each in zip(*parts, strict=True)]
 
 
+def _is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.ShapedArray)
+
+
+@lru_cache(1)
+def _crowds(runs: int, cells: int) -> np.ndarray:
+    """For each run and time: people in all sorts of numbers and proportions."""
+    rng = np.random.default_rng(1)
+    scales = rng.uniform(-3, 9, (runs, _TIMES, 1)) + rng.uniform(-4, 0, (runs, _TIMES, cells))
+    return np.exp(scales * np.log(10))
+
+
+@lru_cache(8)
+def _mixture(count: int) -> np.ndarray:
+    return np.cos(np.arange(count))
+
+
 def _negative(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
     """For each flow, whether it goes below zero by more than rounding."""
+    if not (lowest < 0).any():
+        return np.zeros(lowest.shape[-1], bool)
     scale = np.nan_to_num(np.maximum(np.abs(lowest), highest), posinf=0)
     typical = np.maximum(np.median(scale, axis=1, keepdims=True), 1e-3)
     return (lowest < -_ROUNDING * typical).any(axis=(0, 1))
