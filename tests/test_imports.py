@@ -15,6 +15,7 @@ DYNAMICS = [
     "compartments",
     "model",
     "audit",
+    "survey",
     "outputs",
     "engines",
     "kernel",
