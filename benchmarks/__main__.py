@@ -8,22 +8,24 @@ import re
 import shutil
 import sys
 import tempfile
+import time
 from importlib.metadata import version
 from pathlib import Path
 
-from . import peers, studies
+from . import peers, ratios, release, studies
 from .processes import HERE, call, pin
 
 PAGE = HERE.parent / "docs" / "speed.md"
 RESULTS = HERE / ".runs"  # of the latest benchmark only
-ON_ONE_CORE = ("xpert", "cape_town", "clinics")  # modules that print their own tables
-ON_ALL_CORES = ("samplers", "growth")
+ON_ONE_CORE = ("xpert", "clinics")  # modules that print their own tables
+ON_ALL_CORES = ("samplers",)
 # Each has an empty cache of compilations, but for one that is run again.
 RUNS = {
     "studies": ("malawi-ipt", "malawi-ipt", "london-tracing", "country"),
     "long_studies": ("malawi-ipt --pooled", "clinics", "xpert", "cape-town"),
 }
-TABLES = ("peers", *ON_ONE_CORE, *ON_ALL_CORES, *RUNS)
+CONTESTS = ("malawi", "ages", "cape_town", "growth")
+TABLES = ("ratios", *CONTESTS, "release", *ON_ONE_CORE, *ON_ALL_CORES, *RUNS)
 
 
 def whole_studies(name: str) -> str:
@@ -49,11 +51,18 @@ def whole_studies(name: str) -> str:
     return "\n".join(f"| {row} |" for row in rows)
 
 
-def table(name: str, cores: int) -> str:
+def table(name: str, options: argparse.Namespace) -> str:
     """One part of the page."""
+    cores = options.cores
+    if name == "ratios":
+        return ratios.table(cores, "release" in (options.only or TABLES), options.place)
+    if name == "release":
+        return release.table(options.place)
+    if name in ("malawi", "ages"):
+        return peers.compare(name, cores)
+    if name in CONTESTS:
+        return {"cape_town": peers.cape_town, "growth": peers.growth}[name](cores)
     print(f"Timing {name}", file=sys.stderr)
-    if name == "peers":
-        return peers.compare(cores)
     if name in RUNS:
         return whole_studies(name)
     limit = pin(cores) if name in ON_ONE_CORE else None
@@ -89,6 +98,7 @@ def main() -> None:
     parser.add_argument("--cores", type=int, default=1, help="cores a contender (default 1)")
     parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu", help="for tbcal")
     parser.add_argument("--write", action="store_true", help="also put the tables in the manual")
+    parser.add_argument("--place", help="one district, for a quick trial of `release`")
     options = parser.parse_args()
     if not 1 <= options.cores <= (os.cpu_count() or 1):
         parser.error(f"--cores must be from 1 to {os.cpu_count()}, not {options.cores}")
@@ -104,7 +114,9 @@ def main() -> None:
     except ChildProcessError:
         parser.error(f"JAX finds no {options.device.upper()} on this machine.")
     for name in ("machine", *(options.only or TABLES)):
-        text = machine(device) if name == "machine" else table(name, options.cores)
+        start = time.perf_counter()
+        text = machine(device) if name == "machine" else table(name, options)
+        print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
         print(text, end="\n\n", flush=True)
         if options.write:
             write(name, text)

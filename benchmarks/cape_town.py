@@ -1,7 +1,8 @@
-"""The Cape Town model, 1992-2008 in weekly steps, beside other ways to draw its binomials."""
+"""The Cape Town model for 1992-2008, in the study's steps. CONTENDER is `tbcal` or `numpy`."""
 
+import json
+import os
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
@@ -9,10 +10,9 @@ from tbcal.models.cape_town import model
 from tbcal.models.cape_town.study import CapeTown
 
 import tbcal
-from tbcal.dynamics.engines import multinomial
 
 from . import cape_town_numpy
-from .timing import best_seconds, print_table
+from .timing import best_seconds
 
 _NUMPY_BATCH = 1024  # large enough to hide Python's overhead
 
@@ -28,30 +28,27 @@ def plausible() -> dict[str, Any]:
     )
 
 
-def main() -> None:
-    """Time a batch of trajectories."""
-    p, size = plausible(), model.MODEL.batch
-    keys = jax.random.split(jax.random.key(0), size)
+def in_tbcal(p: dict[str, Any], size: int) -> float:
+    """The seconds of a batch."""
 
-    def ours() -> float:
-        def cases(p: dict, key: jax.Array) -> jax.Array:
-            run = model.EPIDEMIC.solve(
-                p, model.in_1992(p), [2009], start=1992, engine=model.STEPS, key=key
-            )
-            return run.sum()
+    def people(p: dict, key: jax.Array) -> jax.Array:
+        run = model.EPIDEMIC.solve(
+            p, model.in_1992(p), [2009], start=1992, engine=model.STEPS, key=key
+        )
+        return run.sum()
 
-        batched = jax.jit(jax.vmap(cases, (None, 0)))
-        return best_seconds(lambda: batched(p, keys), 2) / size
+    batched, keys = jax.jit(jax.vmap(people, (None, 0))), jax.random.split(jax.random.key(0), size)
+    return best_seconds(lambda: batched(p, keys))
 
-    seconds = {"tbcal": ours()}
-    with mock.patch.object(multinomial, "binomial_from", lambda _, *a: jax.random.binomial(*a)):
-        seconds["tbcal on jax.random.binomial"] = ours()
+
+def in_numpy(p: dict[str, Any], size: int) -> float:
+    """The seconds of a batch, in the same steps: the tests hold the two to the same means."""
     start, rng = jax.device_get(dict(model.in_1992(p).arrays)), np.random.default_rng(0)
-    whole = best_seconds(lambda: cape_town_numpy.run(p, start, _NUMPY_BATCH, rng), 1)
-    seconds[f"NumPy, batches of {_NUMPY_BATCH:,}"] = whole / _NUMPY_BATCH
-    rows = [(name, f"{1e3 * s:.1f}", f"{s / seconds['tbcal']:.1f}") for name, s in seconds.items()]
-    print_table(("Cape Town", "ms a trajectory", "Ratio"), rows)
+    return best_seconds(lambda: cape_town_numpy.run(p, start, size, rng), 1)
 
 
 if __name__ == "__main__":
-    main()
+    contenders = {"tbcal": (in_tbcal, model.MODEL.batch), "numpy": (in_numpy, _NUMPY_BATCH)}
+    timed, size = contenders[os.environ.get("CONTENDER", "tbcal")]
+    microseconds = 1e6 * timed(plausible(), size) / size
+    print(json.dumps({"batch": {"size": size, "microseconds": microseconds}}))

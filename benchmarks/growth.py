@@ -1,5 +1,10 @@
-"""What ten times the draws, places or compartments cost, once everything is compiled."""
+"""What ten times the draws, places or compartments cost, once everything is compiled.
 
+The variables CASE and SIZE say what to time, and from what size.
+"""
+
+import json
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,7 +17,7 @@ from tbcal.samplers.density import Density
 from tbcal.studies.run import set_up
 from tbcal.studies.study import find_study
 
-from .timing import best_seconds, print_table, rounded
+from .timing import best_seconds
 
 MALAWI, _ = set_up(find_study("malawi-ipt"), tbcal.Request())
 
@@ -77,23 +82,18 @@ def table_places(count: int) -> Callable[[], Any]:
     )
 
 
-CASES = (
-    ("Rows of a correlated series, to set up", correlated_rows, 500),
-    ("Places in a table, to set up", table_places, 50),
-    ("Draws of a Malawi district", draws, 2000),
-    ("Malawi districts, fitted apart", places, 2),
-    ("Malawi districts, in a joint gradient", joint_places, 2),
-    ("Compartments, unrolled to arrays", compartments, 20),
-    ("Compartments, in arrays", compartments, 200),
-)
+CASES = {
+    case.__name__: case
+    for case in (correlated_rows, table_places, draws, places, joint_places, compartments)
+}
 
 
-def row(name: str, task: Callable[[int], Callable[[], Any]], size: int) -> list[str]:
-    """Both times, and their ratio."""
-    small, large = (best_seconds(task(count), 2) for count in (size, 10 * size))
-    times = f"{rounded(small)} to {rounded(large)}"
-    return [name, f"{size:,} to {10 * size:,}", times, f"{large / small:.1f}"]
+def timed(case: str, size: int) -> dict[str, float]:
+    """One case at one size."""
+    repeats = 7 if case in ("compartments", "joint_places") else 2
+    return {"size": size, "microseconds": 1e6 * best_seconds(CASES[case](size), repeats)}
 
 
 if __name__ == "__main__":
-    print_table(("Ten times the", "Size", "Seconds", "Ratio"), (row(*case) for case in CASES))
+    case, size = os.environ["CASE"], int(os.environ["SIZE"])
+    print(json.dumps({"small": timed(case, size), "large": timed(case, 10 * size)}))

@@ -1,66 +1,42 @@
-"""Each contender on the Malawi equations."""
+"""The tables of contenders: their times, and their errors against scipy."""
 
-import json
-import os
-import sys
-from pathlib import Path
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from . import harness, malawi, reference
-from .processes import HERE, call, pin
+from .ages import model as age_model
+from .ages import reference as age_reference
+from .contenders import Result, everyone
+from .timing import markdown, rounded
 
-ONE_KERNEL = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
-CONTENDERS = {  # name: module, environment variables
-    "tbcal": ("with_tbcal", {}),
-    "summer": ("with_summer", {"SUMMER_SOLVER": "odeint", "JAX_PLATFORMS": "cpu"}),
-    "summer-diffrax": ("with_summer", {"SUMMER_SOLVER": "diffrax", "JAX_PLATFORMS": "cpu"}),
-    "diffrax": ("with_diffrax", {}),
-    "diffrax-one-kernel": ("with_diffrax", {"XLA_FLAGS": ONE_KERNEL}),
-    "c": ("with_c", {"LANES": "1"}),
-    "c-vector": ("with_c", {"LANES": "8"}),
-}
 TIMINGS = ("single", "batch", "gradient")
-COLUMNS = (
-    *("Contender", "Single, µs", "In a batch, µs", "Gradient, µs", "Compile, s"),
-    *("Error", "Gradient error", "Settings"),
-)
 GRADIENTS_CHECKED = 4
 
-Result = dict[str, Any]
+
+@cache
+def _exact(contest: str) -> tuple[np.ndarray, np.ndarray]:
+    """The outputs and the gradients of the first draws."""
+    if contest == "ages":
+        draws = age_model.draws()[:, : harness.CHECKED]
+        gradients = [age_reference.gradient(point) for point in draws.T[:2]]
+        return age_reference.solve(draws), np.array(gradients)
+    points = malawi.draws().T[: harness.CHECKED]
+    gradients = [reference.gradient(*point) for point in points[:GRADIENTS_CHECKED]]
+    return np.array([reference.solve(*point) for point in points]), np.array(gradients)
 
 
-def summer_python() -> Path:
-    """The interpreter of summer's environment, which is made on first use or if the pins change."""
-    folder, pins = HERE / ".venvs" / "summer", HERE / "requirements-summer.txt"
-    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    installed = folder / pins.name
-    if not (python.exists() and installed.exists() and installed.read_text() == pins.read_text()):
-        print(f"Installing summer in {folder}", file=sys.stderr)
-        call(sys.executable, "-m", "venv", "--clear", folder)
-        call(python, "-m", "pip", "install", "--disable-pip-version-check", "-r", pins)
-        installed.write_text(pins.read_text())
-    return python
+def error(contest: str, result: Result, kind: str) -> float:
+    """The worst relative error of any output, or of any entry of the gradient."""
+    exact = _exact(contest)[kind == "gradient"]
+    return float(np.abs(np.array(result[kind]["values"][: len(exact)]) / exact - 1).max())
 
 
-def contend(name: str, cores: int) -> Result:
-    """Run one contender in a process of its own, on the same cores as the others."""
-    print(f"Timing {name}", file=sys.stderr)
-    module, variables = CONTENDERS[name]
-    try:
-        python = summer_python() if module == "with_summer" else sys.executable
-        command = (python, "-m", f"benchmarks.{module}", str(cores))
-        output = call(*command, env=os.environ | variables, preexec_fn=pin(cores))
-    except OSError as error:
-        return {"failure": str(error)}
-    return json.loads(output.splitlines()[-1])
-
-
-def cells(result: Result, ours: Result, outputs: np.ndarray, gradients: np.ndarray) -> list[str]:
+def _cells(contest: str, result: Result, ours: Result) -> list[str]:
     """One contender's figures; each time is followed by its ratio to `ours`."""
     if "failure" in result:
-        return [*["-"] * (len(COLUMNS) - 2), f"not run: {result['failure']}"]
+        return [*["-"] * 6, f"not run: {result['failure']}"]
 
     def timing(kind: str) -> str:
         if not result[kind]:
@@ -69,29 +45,52 @@ def cells(result: Result, ours: Result, outputs: np.ndarray, gradients: np.ndarr
         ratio = f" ({time / ours[kind]['microseconds']:.2f}x)" if ours.get(kind) else ""
         return f"{time:,.{int(time < 100)}f}{ratio}"
 
-    def error(values: list[Any], exact: np.ndarray) -> str:
-        return f"{np.abs(np.array(values) / exact - 1).max():.0e}"
-
     single, batch, gradient = (result[kind] for kind in TIMINGS)
-    compilation = " / ".join(f"{part['first_call']:.1f}" for part in (single, gradient) if part)
     return [
         *map(timing, TIMINGS),
-        compilation,
-        error([single["values"], batch["values"]], outputs),
-        error(gradient["values"][: len(gradients)], gradients) if gradient else "-",
+        " / ".join(f"{part['first_call']:.1f}" for part in (single, gradient) if part),
+        f"{np.max([error(contest, result, kind) for kind in TIMINGS[:2]]):.0e}",
+        f"{error(contest, result, 'gradient'):.0e}" if gradient else "-",
         f"batches of {batch['size']}" + (f", {gradient['mode']} mode" if gradient else ""),
     ]
 
 
-def compare(cores: int) -> str:
-    """The table, and the versions behind it."""
-    results = {name: contend(name, cores) for name in CONTENDERS}
-    points = np.transpose(malawi.draws())
-    outputs = np.array([reference.solve(*point) for point in points[: harness.CHECKED]])
-    gradients = np.array([reference.gradient(*point) for point in points[:GRADIENTS_CHECKED]])
-    rows = [COLUMNS, ["---"] * len(COLUMNS)]
-    for name, result in results.items():
-        rows.append([name, *cells(result, results.get("tbcal", {}), outputs, gradients)])
+def compare(contest: str, cores: int) -> str:
+    """The table of `malawi` or `ages`, and the versions behind it."""
+    results = everyone(contest, cores)
+    gradient = "Gradient in a batch, µs" if contest == "ages" else "Single gradient, µs"
+    columns = ("Contender", "Single, µs", "In a batch, µs", gradient, "First call, s")
+    rows = [[name, *_cells(contest, each, results["tbcal"])] for name, each in results.items()]
+    table = markdown((*columns, "Error", "Gradient error", "Settings"), rows)
     used = {" ".join(each) for r in results.values() for each in r.get("versions", {}).items()}
-    table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
     return f"{table}\n\nOn {cores} core(s), with {', '.join(sorted(used))}."
+
+
+def cape_town(cores: int) -> str:
+    """The time of a trajectory."""
+    results = everyone("cape_town", cores)
+
+    def cells(result: Result) -> list[Any]:
+        if "failure" in result:
+            return ["-", "-", f"not run: {result['failure']}"]
+        time, ours = result["batch"]["microseconds"], results["tbcal"].get("batch")
+        ratio = f"{time / ours['microseconds']:.1f}" if ours else "-"
+        return [rounded(time / 1e3), ratio, f"batches of {result['batch']['size']:,}"]
+
+    rows = [[name, *cells(result)] for name, result in results.items()]
+    return markdown(("Cape Town", "ms a trajectory", "Ratio", "Settings"), rows)
+
+
+def growth(cores: int) -> str:
+    """The time at each size, and their ratio."""
+
+    def cells(result: Result) -> list[str]:
+        if "failure" in result:
+            return ["-", "-", f"not run: {result['failure']}"]
+        small, large = result["small"], result["large"]
+        times = [each["microseconds"] / 1e6 for each in (small, large)]
+        sizes = f"{small['size']:,} to {large['size']:,}"
+        return [sizes, " to ".join(map(rounded, times)), f"{times[1] / times[0]:.1f}"]
+
+    rows = [[name, *cells(result)] for name, result in everyone("growth", cores).items()]
+    return markdown(("Ten times the", "Size", "Seconds", "Ratio"), rows)

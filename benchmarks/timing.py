@@ -1,28 +1,29 @@
-"""Timing within one process, for the benchmarks of single studies."""
+"""Timing within one process, and tables of the figures."""
 
-import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 
+from .harness import seconds
+
 
 def best_seconds(task: Callable[[], Any], repeats: int = 5) -> float:
     """The fastest of several calls, after one that compiles."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        jax.block_until_ready(task())
-        times.append(time.perf_counter() - start)
+    times = [seconds(lambda: jax.block_until_ready(task())) for _ in range(repeats + 1)]
     return min(times[1:])
 
 
-def print_table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    """A Markdown table."""
+def markdown(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    """A table."""
     columns = list(header)
-    for row in (columns, ["---"] * len(columns), *rows):
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
-    print()
+    lines = (columns, ["---"] * len(columns), *rows)
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def print_table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    """A table, and a blank line."""
+    print(markdown(header, rows), end="\n\n", flush=True)
 
 
 def rounded(value: float) -> str:

@@ -6,18 +6,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from summer2 import CompartmentalModel, Multiply, Stratification
-from summer2.functions.time import get_linear_interpolation_function
 from summer2.parameters import CompartmentValues, Function, Parameter, Time
 
 from .. import harness
 from . import model
 
-TOLERANCE = 1e-4
+TOLERANCE = 1e-5
 # A flow output would only estimate a count from the rates at the saved times. So an eleventh
 # compartment holds the counters, in its first three age bands.
 NAMES = (*model.STATES, "counted")
 SHAPE = (len(NAMES), len(model.AGES), len(model.AREAS))
 P = {name: Parameter(name) for name in model.RANGES}
+
+
+def _series(now: jax.Array) -> jax.Array:
+    """Mortality by age, births and success. summer's own interpolation would search for each."""
+    table = jnp.asarray(np.column_stack([model.MORTALITY, model.BIRTHS, model.SUCCESS]))
+    year = jnp.minimum(model.year_of(jnp, now), len(table) - 2)
+    return table[year] + (now - model.YEARS[0] - year) * (table[year + 1] - table[year])
 
 
 def _mixing(
@@ -62,12 +68,9 @@ def _stratified() -> CompartmentalModel:
 def declare() -> CompartmentalModel:
     """Flows share their time-varying rates where they can, since summer updates each apart."""
     built = _stratified()
-
-    def series(values: np.ndarray) -> Function:
-        return get_linear_interpolation_function(model.YEARS.astype(float), values)
-
+    now = Function(_series, [Time])
     finding = Function(lambda *a: model.detection(jnp, *a), [Time, P["detection_midpoint"]])
-    success = series(model.SUCCESS)
+    success = now[-1]
     forces = {"detection": finding, "success": success, "failure": 1 - success}
     for number, flow in enumerate(model.flows(P)):
         rate = flow.rate * forces[flow.force] if flow.force in forces else flow.rate
@@ -87,13 +90,13 @@ def declare() -> CompartmentalModel:
                 add = built.add_infection_density_flow if infects else built.add_transition_flow
                 add(f"flow_{number}", rate, flow.source, flow.target, where, where)
     for index, age in enumerate(model.AGES):
-        mortality, here = series(model.MORTALITY[:, index]), {"band": age}
+        mortality, here = now[index], {"band": age}
         for name in model.STATES:
             built.add_death_flow("deaths", mortality, name, here)
             if rate := float(model.AGEING[index]):
                 older = {"band": model.AGES[index + 1]}
                 built.add_transition_flow("ageing", rate, name, name, here, older)
-    births = series(model.BIRTHS)
+    births = now[-2]
     for area, share in zip(model.AREAS, model.AREA_SHARES.tolist(), strict=True):
         where = {"band": model.AGES[0], "area": area}
         built.add_importation_flow("births", births * share, "naive", False, where)
@@ -128,8 +131,8 @@ if __name__ == "__main__":
     start = time.perf_counter()
     harness.time_jax(
         build(),
-        model.draws(),
-        batch_sizes=(model.DRAWS,),
+        model.draws()[:, : harness.CHECKED],  # all of them would take minutes
+        batch_sizes=(harness.CHECKED,),
         gradient_modes=("reverse",),
         packages=("summerepi2", "diffrax"),
         setup_seconds=time.perf_counter() - start,
