@@ -20,7 +20,7 @@ from ..kernel.stepping import EULER, Stepped, Tableau
 
 # From a step's inputs and a state, which is a list of arrays, to their changes and the counters'.
 Move = Callable[..., tuple[list[Any], dict[str, Any]]]
-_LONGEST = 64  # steps between saved rows, so that a gradient's tape stays in the cache
+_LONGEST = 32  # steps between saved rows, so that a gradient's tape stays in the cache
 
 
 class Solution(NamedTuple):
