@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, as_completed
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
-import equinox as eqx
 import jax
 
 Item = TypeVar("Item")
@@ -21,14 +21,18 @@ Result = TypeVar("Result")
 Send = Callable[[Any], None]
 
 
-class Job(eqx.Module):
+@partial(
+    jax.tree_util.register_dataclass, data_fields=["data"], meta_fields=["function", "settings"]
+)
+@dataclass(frozen=True, eq=False)
+class Job:
     """`function(*settings, data, item)`, in a form that can be compiled or sent to a worker.
 
     The function and its settings are compiled, or sent, once. Only `data` holds arrays.
     """
 
-    function: Callable[..., Any] = eqx.field(static=True)
-    settings: tuple = eqx.field(static=True)
+    function: Callable[..., Any]
+    settings: tuple
     data: Any = None
 
     def __call__(self, item: Any) -> Any:

@@ -47,6 +47,10 @@ class Contents:
     @property
     def targets(self) -> pd.DataFrame:
         """The targets that were fitted."""
+        return self._targets.copy()
+
+    @cached_property
+    def _targets(self) -> pd.DataFrame:
         if "constant_data" not in self.tree.children:
             return pd.DataFrame(columns=list(COLUMNS))
         table = self.tree["constant_data"].to_dataset().to_dataframe().reset_index(drop=True)
@@ -73,10 +77,13 @@ class Contents:
 
     def _variables(self, group: str) -> dict[str, np.ndarray]:
         """A group's arrays, with any that is along a stratum as its elements."""
-        found = {}
-        for name, values in self.tree[group].data_vars.items():
-            if values.ndim == 3 and (dim := str(values.dims[2])) in values.coords:
-                for i, label in enumerate(values[dim].values):
+        found, node = {}, self.tree.children[group]
+        stored = node.variables  # which are much quicker to come by than DataArrays
+        for name, values in stored.items():
+            if name in node.coords:
+                continue
+            if values.ndim == 3 and (dim := str(values.dims[2])) in node.coords:
+                for i, label in enumerate(stored[dim].values):
                     found[element_name(str(name), dim.rpartition(".")[2], label)] = values.values[
                         ..., i
                     ]
@@ -86,5 +93,5 @@ class Contents:
 
     def _by_target(self, group: str) -> np.ndarray:
         """A group's values as (draw, target)."""
-        values = self.tree[group]["targets"].to_numpy()
+        values = self.tree.children[group].variables["targets"].values
         return values.reshape(-1, values.shape[-1])

@@ -54,6 +54,8 @@ class Fixed(eqx.Module):
 def _as_data(name: str, value: Any) -> Any:
     if type(value) is np.float64 or (type(value) is np.ndarray and value.dtype == float):
         return np.asarray(value)
+    if isinstance(value, jax.core.Tracer):
+        return value
     if not isinstance(value, Mapping | eqx.Module):
         refuse_dates(value, f"The values of {name!r}")
     try:

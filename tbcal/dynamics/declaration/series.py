@@ -64,16 +64,21 @@ class TimeSeries(eqx.Module):
         if (found := _breaks.get()) is not None:
             found.update(self.times)
         with jax.named_scope(SCOPE):
-            return self._value(time)
+            return jnp.asarray(self._value(np if self._is_known(time) else jnp, time))
 
-    def _value(self, time: Any) -> jax.Array:
-        times, values = jnp.asarray(self.times), jnp.asarray(self.values)
+    def _is_known(self, time: Any) -> bool:
+        """Whether NumPy can read it, which spares JAX a dozen small compilations."""
+        plain = isinstance(time, int | float | np.ndarray) and isinstance(self.values, np.ndarray)
+        return plain and self.kind != "smooth" and bool(np.all(np.abs(time) < 1e15))
+
+    def _value(self, xp: Any, time: Any) -> Any:
+        times, values = xp.asarray(self.times), xp.asarray(self.values)
         last = len(self.times) - 1
-        index = self._interval(jnp.asarray(time, float))
+        index = self._interval(xp, xp.asarray(time, float))
         if self.kind == "step" or last == 0:
             return values[index]
-        index = jnp.minimum(index, last - 1)
-        share = jnp.clip((time - times[index]) / (times[index + 1] - times[index]), 0, 1)
+        index = xp.minimum(index, last - 1)
+        share = xp.clip((time - times[index]) / (times[index + 1] - times[index]), 0, 1)
         each = (..., *[None] * (values.ndim - 1))
         share, first, rise = share[each], values[index], values[index + 1] - values[index]
         if self.kind == "linear":
@@ -85,12 +90,12 @@ class TimeSeries(eqx.Module):
         early, late = slopes[index] * gap - rise, slopes[index + 1] * gap - rise
         return first + share * (rise + (1 - share) * ((1 - share) * early - share * late))
 
-    def _interval(self, time: jax.Array) -> jax.Array:
+    def _interval(self, xp: Any, time: Any) -> Any:
         """The position of the last time that is not after `time`; zero before the first."""
-        times, gaps = jnp.asarray(self.times), np.diff(self.times)
+        times, gaps = xp.asarray(self.times), np.diff(self.times)
         if len(gaps) < 8 or np.ptp(gaps) > 1e-9 * gaps[0]:
-            return jnp.sum(times[1:] <= time[..., None], axis=-1)
-        nearest = jnp.clip((time - self.times[0]) / gaps[0] + 0.5, 1, len(gaps)).astype(int)
+            return xp.sum(times[1:] <= time[..., None], axis=-1)
+        nearest = xp.clip((time - self.times[0]) / gaps[0] + 0.5, 1, len(gaps)).astype(int)
         return nearest - (time < times[nearest])
 
 

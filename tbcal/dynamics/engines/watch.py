@@ -7,7 +7,7 @@ the rates alone, at many more times than the engine did.
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -37,6 +37,8 @@ _INSTANT = (
     "The flows test the time with `==`, but rates are read just inside each step, so that never "
     "holds. Give a period, as in `(time >= 2017) & (time < 2018)`, or use an `Event`."
 )
+# These functions are run so little that optimising them would take far longer than it saved.
+_hastily = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 class People(Label):
@@ -95,8 +97,8 @@ class Watch(Label):
         self._values = [jax.typeof(v) if isinstance(v, jax.core.Tracer) else v for v in values]
         self._stops_from = sum(v.size for v in self._values[:-1] if _is_traced(v))
         self._looks = lru_cache(2)(self._times_to_follow)
-        self._evaluate = jax.jit(jax.vmap(jax.vmap(self._extremes, (None, 0, 0))))
-        self._follow = jax.jit(jax.vmap(self._timed_rates, (None, 0)))
+        self._evaluate = _hastily(jax.vmap(jax.vmap(self._extremes, (None, 0, 0))))
+        self._follow = _hastily(jax.vmap(self._timed_rates, (None, 0)))
         self._size = sum(math.prod(shape) for shape in self._shapes.values())
 
     def leave(self, run: Run) -> Callable[[], np.ndarray] | None:
@@ -120,7 +122,7 @@ class Watch(Label):
         rng = np.random.default_rng(0)
         rows = given[np.resize(np.lexsort(given.T[::-1]), max(len(given), _ROWS))]
         times = self._scattered(rows, rng)
-        lowest, highest = self._at(rows, times, _crowds(len(rows), self._size))
+        lowest, highest = self._at(rows, times, _crowds(self._size))
         if _negative(lowest, highest).any():
             yield from self._backwards(with_people(), rng)
         if self._steps is not None and self._steps.within and self._exits:
@@ -177,15 +179,7 @@ class Watch(Label):
         stops = self._stops(row)
         nodes, wanted = self._looks(stops.tobytes())
         ends = np.empty(0) if self._steps is None else self._steps.ends
-        # In one call where that takes little memory.
-        cells = sum(self._jaxpr.outvars[i].aval.size for i in self._timed)
-        size = _BLOCK * min(-(-len(wanted) // _BLOCK), max(_MOST_RATES // (cells * _BLOCK), 1))
-        blocks = np.resize(wanted, (-(-len(wanted) // size), size))
-        rates = np.concatenate([self._follow(row, block) for block in blocks])[: len(wanted)]
-        rates = np.where(np.isfinite(rates), rates, 0.0)
-        # Most repeat each other, or do not move with these parameters.
-        _, moving = np.unique(_mixture(len(rates)) @ rates, return_index=True)
-        rates = rates[:, moving := np.sort(moving)]
+        moving, rates = self._courses(row, wanted)
         fine, at_ends, at_middles = np.split(rates, np.cumsum([len(nodes) - 1, len(ends)]))
         if self._steps is None:
             found = unannounced(nodes, fine, stops)
@@ -204,6 +198,18 @@ class Watch(Label):
                 f"The rate {flow} has a pulse or jump between steps, near time "
                 f"{found[1] + float(self._unpacked(row)[-2]):.6g}, and {advice}."
             )
+
+    def _courses(self, row: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Some cells of the rates, and their values at some times. All others are multiples."""
+        cells = sum(self._jaxpr.outvars[i].aval.size for i in self._timed)
+        size = _BLOCK * min(-(-len(times) // _BLOCK), max(_MOST_RATES // (cells * _BLOCK), 1))
+        blocks = np.resize(times, (-(-len(times) // size), size))
+        parts = [np.hstack(self._follow(row, block)) for block in blocks]
+        weights = _mixtures(blocks.size).reshape(2, *blocks.shape)
+        wavy, level = sum(weights[:, i] @ part for i, part in enumerate(parts))
+        _, cells = np.unique(np.round(np.arctan2(wavy, level), 12), return_index=True)
+        cells.sort()
+        return cells, np.concatenate([part.take(cells, axis=1) for part in parts])[: len(times)]
 
     def _times_to_follow(self, stops: bytes) -> tuple[np.ndarray, np.ndarray]:
         """A fine grid; and the times between its nodes, then those at which the engine looks."""
@@ -234,13 +240,13 @@ class Watch(Label):
 
     def _timed_rates(self, row: Any, time: Any) -> Any:
         rates = self._rates(row, time, jnp.full(self._size, _ONE_SIZE))
-        return jnp.concatenate([jnp.ravel(rates[i]) for i in self._timed])
+        return [jnp.where(jnp.isfinite(rates[i]), rates[i], 0.0).ravel() for i in self._timed]
 
     def _at(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
-        """By row and time: each flow's least and greatest rate."""
+        """By row and time: each flow's least and greatest rate. Too few people are reused."""
         count = len(arrays[0])
         blocks = np.resize(np.arange(count), (-(-count // _ROWS), _ROWS))
-        parts = [self._evaluate(*(array[block] for array in arrays)) for block in blocks]
+        parts = [self._evaluate(*(a[block % len(a)] for a in arrays)) for block in blocks]
         return [np.concatenate(each)[:count] for each in zip(*parts, strict=True)]
 
 
@@ -248,17 +254,18 @@ def _is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.ShapedArray)
 
 
-@lru_cache(1)
-def _crowds(runs: int, cells: int) -> np.ndarray:
-    """For each run and time: people in all sorts of numbers and proportions."""
+@lru_cache(4)
+def _crowds(cells: int) -> np.ndarray:
+    """By run and time: people in all sorts of numbers and proportions."""
     rng = np.random.default_rng(1)
-    scales = rng.uniform(-3, 9, (runs, _TIMES, 1)) + rng.uniform(-4, 0, (runs, _TIMES, cells))
+    scales = rng.uniform(-3, 9, (_ROWS, _TIMES, 1)) + rng.uniform(-4, 0, (_ROWS, _TIMES, cells))
     return np.exp(scales * np.log(10))
 
 
 @lru_cache(8)
-def _mixture(count: int) -> np.ndarray:
-    return np.cos(np.arange(count))
+def _mixtures(count: int) -> np.ndarray:
+    """Two sets of weights, whose sums over a series tell its shape."""
+    return np.array([np.cos(np.arange(count)), np.ones(count)])
 
 
 def _negative(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
