@@ -1,5 +1,6 @@
 """A model never runs as its earlier self."""
 
+import contextlib
 import dataclasses
 import threading
 import types
@@ -14,6 +15,8 @@ import pytest
 
 import tbcal
 from tbcal.compute import edits
+from tbcal.compute.edits import edition
+from tbcal.compute.startup import cache_folder
 
 NOTEBOOK = """
 import jax, jax.numpy as jnp, numpy as np, pandas as pd, os
@@ -118,3 +121,21 @@ def test_resuming_names_what_differs(tmp_path):
 def test_single_precision_is_refused():
     with jax.enable_x64(False), pytest.raises(tbcal.InputError, match="double precision"):
         cases.ECHO.run({"x": [1.0]})
+
+
+def test_new_code_in_the_cache_is_no_edit(tmp_path, monkeypatch):
+    monkeypatch.setenv("TBCAL_CACHE", str(tmp_path))
+    kept = cache_folder() / "kernel"
+    kept.parent.mkdir()
+
+    def simulate(params):
+        with contextlib.suppress(FileNotFoundError):
+            kept.read_bytes()
+        return {"y": params["x"]}
+
+    model = tbcal.Model(simulate)
+    model.run({"x": 1.0})
+    before = edition()
+    kept.write_bytes(b"compiled")
+    model.run({"x": 2.0})
+    assert edition() == before

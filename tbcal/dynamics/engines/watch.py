@@ -206,7 +206,7 @@ class Watch(Label):
         blocks = np.resize(times, (-(-len(times) // size), size))
         parts = [np.hstack(self._follow(row, block)) for block in blocks]
         weights = _mixtures(blocks.size).reshape(2, *blocks.shape)
-        wavy, level = sum(weights[:, i] @ part for i, part in enumerate(parts))
+        wavy, level = np.sum([weights[:, i] @ part for i, part in enumerate(parts)], axis=0)
         _, cells = np.unique(np.round(np.arctan2(wavy, level), 12), return_index=True)
         cells.sort()
         return cells, np.concatenate([part.take(cells, axis=1) for part in parts])[: len(times)]

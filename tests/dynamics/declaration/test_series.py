@@ -34,3 +34,13 @@ def test_a_scale_ups_date_and_a_series_values_are_parameters():
     assert (value, slope["start"], slope["level"]) == pytest.approx((1, -0.1, 10), rel=1e-4)
     with pytest.raises(tbcal.InputError, match="scale_up"):
         jax.eval_shape(lambda t: tbcal.TimeSeries([0, t], [0, 1]), 1.0)
+
+
+@pytest.mark.parametrize("kind", ["step", "linear"])
+@pytest.mark.parametrize("times", [[2000.0], [2000, 2003, 2010], np.arange(2000, 2012)])
+def test_a_series_is_the_same_at_plain_and_traced_times(kind, times):
+    series = tbcal.TimeSeries(times, np.outer(np.sin(times), [1, 2]), kind)
+    moments = np.arange(1998, 2014, 0.25)
+    traced = jax.jit(lambda time: series(time))(moments)
+    np.testing.assert_allclose(series(moments), traced, atol=1e-14)
+    np.testing.assert_allclose(series(2003), traced[20], atol=1e-14)
