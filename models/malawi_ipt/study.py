@@ -29,8 +29,9 @@ _NO_IPT = (
     "The scenario `base` gives nobody IPT, now or before, as in the paper. The ministry counted "
     "255,000 people on it in mid-2018, so gains are over having no programme, not over that one."
 )
-_VARYING = ("transmission", "hiv_scale")
+_VARYING = ("transmission", "hiv_scale", "art_scale")
 _NOT_IN_HISTORY = (*IPT_PARAMETERS, "populations", *(f"{name}_spread" for name in _VARYING))
+_ART = ("on_art", "art_patients")
 _SUMS = ("tb_notified", "tb_notified_hiv", "on_art", "tb_cases", "tb_deaths_hiv")
 _RATES = ("tb_incidence_per_100k", "tb_prevalence_per_100k", "hiv_incidence_per_1000")
 _MEANS = dict.fromkeys((*_RATES, "hiv_prevalence_pct"), "adults")
@@ -56,7 +57,7 @@ class MalawiIPT(Study):
         problem = everywhere.at(*districts)
         if (
             _is_prior(values["art_scale"])
-            and not problem.targets["output"].isin(("on_art", "art_patients")).any()
+            and not problem.targets["output"].isin(_ART).any()
         ):
             pending["art_scale"] = 1.0
         return problem.replace(pending)
@@ -74,28 +75,26 @@ class MalawiIPT(Study):
         common = {k: v for k, v in values.items() if k not in _NOT_IN_HISTORY} | {
             "programme": False
         }
-        # The threshold below needs a known detection, and only two parameters vary by district.
-        held = {
-            "case_detection": WHO_DETECTION,
-            "art_uptake": common["art_uptake"],
-            "art_scale": 1.0,
-        }
-        held |= (
-            {}
-            if national.any()
-            else {k: PAPER_STAGE_ONE[k] for k in ("case_detection", "art_uptake")}
-        )
+        # The threshold below needs a known detection. Only the product of the two rates of ART
+        # matters, so the centre of the districts' own stands for the country's.
+        held = {"case_detection": WHO_DETECTION}
+        if not national.any():
+            held = {k: PAPER_STAGE_ONE[k] for k in ("case_detection", "art_uptake")}
+        if not targets["output"][~national].isin(_ART).any():
+            held["art_scale"] = 1.0
+        elif _is_prior(common["art_scale"]):
+            held.setdefault("art_uptake", 1.0)
         common |= {name: value for name, value in held.items() if _is_prior(common[name])}
         # Every district has TB. Below the threshold there is none, and a cliff in the likelihood.
         common["transmission"] = endemic(common["transmission"], common)
-        varying = {name: values[f"{name}_spread"] for name in _VARYING if _is_prior(values[name])}
+        varying = {name: values[f"{name}_spread"] for name in _VARYING if _is_prior(common[name])}
         return Joint(
             Problem(POOLED, common, targets[~national], places=places),
             varying,
             totals=targets[national] if national.any() else None,
             sums=_SUMS,
             means=_MEANS,
-            centred=[name for name in varying if name == "hiv_scale"],
+            centred=[name for name in varying if name != "transmission"],
         )
 
     def prepare(self, problem: Problem, request: Request) -> tuple[Problem, dict[str, Fit]]:

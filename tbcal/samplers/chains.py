@@ -1,22 +1,18 @@
-"""Chains of numpyro's NUTS transition, which share one set of coordinates and one step size."""
+"""NUTS chains, which run side by side and share one set of coordinates and one step size."""
 
 import math
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.hmc import hmc
-from numpyro.infer.util import ParamInfo
 
 from ..compute.parallel import Job, spread, stop_if_abandoned
 from ..errors import CalibrationError
-from ..posterior.posterior import Posterior
 from ..storage.checkpoints import Arrays
 from .density import Density
+from .gradient import in_groups
+from .trajectory import Asking, State, transition
 
-BLOCK = 25  # transitions in one compiled call
+BLOCK = 25  # transitions: the unit of a chain's length
 _PRIOR_DRAWS = 2  # the weight of the present coordinates when new ones are estimated
 
 
@@ -33,27 +29,30 @@ class Chains:
         rng: np.random.Generator,
     ) -> None:
         self._density, self._centre, self._factor, self._rng = density, centre, factor, rng
-        self._kernel = (density.forward, max_tree_depth)
-        self._starts = _stacked([self._start() for _ in range(count)])
-        self._step = 0.5
+        self._depth, self._step = max_tree_depth, 0.5
+        self._starts = self._dispersed(count)
 
-    def _start(self) -> Arrays:
-        """A point more dispersed than the posterior, but not hopelessly far out."""
+    def _dispersed(self, count: int) -> Arrays:
+        """Points more dispersed than the posterior, but not hopelessly far out."""
         density = self._density
-        peak, _ = density.value_and_gradient(self._centre)
+        least = density.values_and_gradients(self._centre[None])[0] - 10 - 2 * density.size
+        found: list[Arrays] = []
         for attempt in range(100):
-            position = 1.5 * 0.9**attempt * self._rng.standard_normal(density.size)
-            height, slope = density.value_and_gradient(self._centre + self._factor @ position)
-            if np.all(np.isfinite(slope)) and height > peak - 10 - 2 * density.size:
-                return {
-                    "position": position,
-                    "lp": np.array(height),
-                    "slope": -self._factor.T @ slope,
-                }
+            positions = 1.5 * 0.9**attempt * self._rng.standard_normal((count, density.size))
+            heights, slopes = density.values_and_gradients(self._points(positions))
+            found += [
+                {"position": positions[i], "lp": heights[i], "slope": slopes[i] @ self._factor}
+                for i in np.flatnonzero(np.isfinite(slopes).all(axis=1) & (heights > least))
+            ]
+            if len(found) >= count:
+                return _stacked(found[:count])
         raise CalibrationError(
             "NUTS found no start with a finite gradient. Look for a division by zero, or a "
             "root or logarithm of zero, even in the unused branch of jnp.where; or use IMIS."
         )
+
+    def _points(self, positions: np.ndarray) -> np.ndarray:
+        return self._centre + positions @ self._factor.T
 
     def run(self, blocks: int, accept: float | None = None) -> Arrays:
         """The next transitions, by chain. With `accept`, the step size is tuned to that rate."""
@@ -63,24 +62,31 @@ class Chains:
         geometry = (self._centre, self._factor, tuning)
 
         def compute() -> Arrays:
-            job = Job(_run_chain, self._kernel, (self._density.pure, *geometry))
-            chains = [({k: v[i] for k, v in starts.items()}, blocks) for i in range(count)]
-            return _stacked(list(spread(job, chains)))
+            gradient = self._density.gradient
+            job = Job(_run_group, (self._depth,), (gradient, *geometry))
+            groups = [
+                ({name: values[group] for name, values in starts.items()}, blocks * BLOCK)
+                for group in in_groups(np.arange(count), gradient.width)
+            ]
+            return _stacked([chain for group in spread(job, groups) for chain in group])
 
         trace = self._density.recall((starts, geometry, blocks), compute)
         self._density.count(int(trace["n_steps"].sum()), int(trace["failures"].sum()))
         self._starts = {name: trace[name][:, -1] for name in self._starts}
         if accept is not None:
             self._step = math.exp(np.median(np.log(trace["step_size"][:, -BLOCK:]).mean(axis=1)))
-        return trace | {"point": self._centre + trace["position"] @ self._factor.T}
+        gradient = trace["slope"] @ np.linalg.inv(self._factor)
+        return trace | {"point": self._points(trace["position"]), "gradient": gradient}
 
-    def rescale(self, trace: Arrays) -> None:
-        """Change coordinates, so that the positions and slopes in `trace` have one covariance.
+    def rescale(self, points: np.ndarray, gradients: np.ndarray) -> float:
+        """Change coordinates, so that some draws and the gradients at them have one covariance.
 
         For a normal posterior that is exact, with hardly more draws than parameters, where the
-        positions alone would take hundreds (Seyboldt et al.'s adaptation, as in nutpie).
+        draws alone would take hundreds (Seyboldt et al.'s adaptation, as in nutpie). The result is
+        the largest factor by which any direction was stretched or shrunk.
         """
-        positions, slopes = (trace[k].reshape(-1, len(self._centre)) for k in ("position", "slope"))
+        positions = np.linalg.solve(self._factor, (points - self._centre).T).T
+        slopes = gradients @ self._factor
         root = _power(_scatter(slopes), 1 / 2)
         inverse = np.linalg.inv(root)
         covariance = inverse @ _power(root @ _scatter(positions) @ root, 1 / 2) @ inverse
@@ -88,6 +94,7 @@ class Chains:
         self._centre, self._factor = self._centre + self._factor @ shift, self._factor @ change
         self._starts["position"] = np.linalg.solve(change, (self._starts["position"] - shift).T).T
         self._starts["slope"] = self._starts["slope"] @ change
+        return float(np.exp(np.abs(np.log(np.linalg.eigvalsh(change))).max()))
 
 
 def _scatter(rows: np.ndarray) -> np.ndarray:
@@ -104,63 +111,44 @@ def _stacked(each: list[Arrays]) -> Arrays:
     return {name: np.stack([one[name] for one in each]) for name in each[0]}
 
 
-def _run_chain(forward: bool, depth: int, data: Any, task: tuple[Arrays, int]) -> Arrays:
-    (start, blocks), data = task, jax.device_put(data)
-    state = start | {"step_size": np.asarray(data[-1])[0], "done": np.int64(0)}
-    parts = []
-    for _ in range(blocks):
-        stop_if_abandoned()
-        state, part = jax.device_get(_advance(forward, depth, data, state))
-        parts.append(part)
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+def _run_group(depth: int, data: Any, task: tuple[Arrays, int]) -> list[Arrays]:
+    """Chains that each go at their own pace, while every call of the model serves them all."""
+    (starts, length), evaluate = task, data[0].ready()
+    centre, factor, tuning = map(np.asarray, data[1:])
+    chains = [
+        _chain(State(position, float(lp), slope), length, depth, *tuning.tolist(), seed)
+        for position, lp, slope, seed in zip(
+            *(starts[name] for name in (*State._fields, "seed")), strict=True
+        )
+    ]
+    traces: dict[int, Arrays] = {}
+    asked = {lane: next(chain) for lane, chain in enumerate(chains)}
+    with np.errstate(all="ignore"):  # a divergence overflows
+        while asked:
+            stop_if_abandoned()
+            rows = _advance(evaluate, centre, factor, list(asked.values()))
+            for lane, answer in zip(list(asked), rows, strict=True):
+                try:
+                    asked[lane] = chains[lane].send(answer)
+                except StopIteration as end:
+                    traces[lane] = end.value
+                    del asked[lane]
+    return [traces[lane] for lane in range(len(chains))]
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _advance(forward: bool, depth: int, data: Any, start: Arrays) -> tuple[Any, dict[str, Any]]:
-    """One block. The place's data stay arguments throughout."""
-    posterior: Posterior
-    posterior, centre, factor, (_, accept, tuned) = data
-    failures = jax.new_ref(jnp.zeros((), int))
+def _advance(evaluate: Any, centre: np.ndarray, factor: np.ndarray, positions: Any) -> Any:
+    """The log density and the slope at each position."""
+    rows = evaluate(centre + np.dot(positions, factor.T))
+    return zip(rows[:, 0].tolist(), rows[:, 1:].dot(factor), strict=True)
 
-    def energy_and_slope(position: jax.Array) -> tuple[Any, Any]:
-        height, slope = posterior.value_and_gradient(centre + factor @ position, forward)
-        failures[...] += jnp.isnan(height).astype(int)
-        return jnp.where(jnp.isnan(height), jnp.inf, -height), -factor.T @ slope
 
-    potential = jax.custom_vjp(lambda position: energy_and_slope(position)[0])
-    potential.defvjp(energy_and_slope, lambda slope, weight: (weight * slope,))
-    initialise, transition = hmc(potential, algo="NUTS")
-    first = initialise(
-        ParamInfo(start["position"], -start["lp"], start["slope"]),
-        0,
-        step_size=start["step_size"],
-        adapt_step_size=False,
-        adapt_mass_matrix=False,
-        trajectory_length=None,
-        max_tree_depth=depth,
-        rng_key=jax.random.fold_in(jax.random.key(start["seed"]), start["done"]),
-    )
-
-    def step(state: Any, done: Any) -> tuple[Any, dict[str, Any]]:
-        before, size = failures[...], state.adapt_state.step_size
-        state = transition(state)
+def _chain(
+    state: State, length: int, depth: int, size: float, accept: float, tuned: float, seed: int
+) -> Asking[Arrays]:
+    rng, rows = np.random.default_rng(seed), []
+    for done in range(length):
+        state, stats = yield from transition(state, size, depth, rng)
+        rows.append(state._asdict() | stats)
         # Robbins-Monro steps, which settle where the mean acceptance is the target.
-        change = tuned * (jnp.nan_to_num(state.accept_prob) - accept) * 2 / jnp.sqrt(done + 4)
-        adapted = state.adapt_state._replace(step_size=size * jnp.exp(change))
-        return state._replace(adapt_state=adapted), {
-            "position": state.z,
-            "slope": state.z_grad,
-            "lp": -state.potential_energy,
-            "energy": state.energy,
-            "diverging": state.diverging,
-            "n_steps": state.num_steps,
-            "tree_depth": jnp.log2(state.num_steps + 0.5).astype(int) + 1,
-            "acceptance_rate": state.accept_prob,
-            "step_size": size,
-            "failures": failures[...] - before,
-        }
-
-    last, block = jax.lax.scan(step, first, start["done"] + jnp.arange(BLOCK))
-    ended = {name: block[name][-1] for name in ("position", "lp", "slope")}
-    ended |= {"step_size": last.adapt_state.step_size, "done": start["done"] + BLOCK}
-    return start | ended, block
+        size *= math.exp(tuned * (stats["acceptance_rate"] - accept) * 2 / math.sqrt(done + 4))
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}

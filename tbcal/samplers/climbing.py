@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..compute.parallel import parallel_map
 from .density import Density
 
 # From rows of points, a basis and a step in it: the heights, and the slopes along that basis.
@@ -66,12 +65,9 @@ def exact(density: Density) -> Slopes:
     """Slopes from the model's own gradient."""
 
     def slopes(points: np.ndarray, basis: np.ndarray, _: float) -> tuple[np.ndarray, np.ndarray]:
-        density.forward  # noqa: B018  # decided once, before any threads start
-        heights, gradients = zip(
-            *parallel_map(density.value_and_gradient, list(points)), strict=True
-        )
+        heights, gradients = density.values_and_gradients(points)
         with np.errstate(invalid="ignore"):
-            return np.array(heights), np.array(gradients) @ basis
+            return heights, gradients @ basis
 
     return slopes
 

@@ -1,40 +1,32 @@
 """A log density as samplers see it: points in, numbers out, and every model run counted."""
 
-import contextlib
 import threading
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..compute.chunks import in_batches, run_chunks
-from ..compute.parallel import Job, stop_if_abandoned
+from ..compute.parallel import Job, parallel_map, stop_if_abandoned
 from ..dynamics.evaluate import run_rows
 from ..dynamics.failure import reasons
 from ..dynamics.model import Model, new_seeds
-from ..errors import InputError
 from ..posterior.posterior import Posterior
 from ..storage.checkpoints import Arrays, Journal
+from .gradient import Gradient, gradient_of, in_groups
 from .guidance import guided_row
 from .particles import filter_rows
 
-# Forward mode costs one pass a parameter, and reverse mode about as much as this many.
-_MOST_FOR_FORWARD = 6
 _FAR = 5  # of the prior's sds
 
 
 def _residuals(posterior: Posterior, row: Any) -> Any:
     found = posterior.compare(*row)
     return posterior.observations.residuals(found["predicted"], found["scales"])[0]
-
-
-@partial(jax.jit, static_argnums=2)
-def _value_and_gradient(posterior: Posterior, point: Any, forward: bool, jacobian: Any) -> Any:
-    return posterior.value_and_gradient(point, forward, jacobian)
 
 
 class Density:
@@ -59,7 +51,7 @@ class Density:
         self.runs = 0
         self.failures = 0
         self.reasons: Counter[str] = Counter()
-        self._batch, self._gradient = batch, gradient
+        self._batch, self._mode = batch, gradient
         self._lock = threading.Lock()
 
     def count(self, runs: int, failures: int, likelihoods: Any = ()) -> None:
@@ -154,41 +146,27 @@ class Density:
         self, point: np.ndarray, jacobian: bool = True
     ) -> tuple[float, np.ndarray]:
         """The log density at one point, and its gradient."""
-        value, gradient = _value_and_gradient(self.pure, point, self.forward, np.float64(jacobian))
-        self.count(1, int(np.isnan(value)))
-        return -np.inf if np.isnan(value) else float(value), np.asarray(gradient)
+        row = self._single[jacobian](point[None])[0]
+        self.count(1, int(np.isnan(row[0])))
+        return -np.inf if np.isnan(row[0]) else float(row[0]), row[1:]
+
+    def values_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log density at each row, and its gradient."""
+        groups = in_groups(points, self.gradient.width)
+        rows = np.vstack([*parallel_map(self.gradient.ready(), groups)])
+        failed = np.isnan(rows[:, 0])
+        self.count(len(points), failed.sum())
+        return np.where(failed, -np.inf, rows[:, 0]), rows[:, 1:]
 
     @cached_property
-    def forward(self) -> bool:
-        """Whether to differentiate in forward mode: the faster way that gives a gradient.
+    def gradient(self) -> Gradient:
+        """The one compiled gradient that climbs and chains share."""
+        return gradient_of(self.pure, self._mode, self._batch)
 
-        In reverse, 0/0 anywhere in an output spoils the gradient, even where no target reads it.
-        """
-        modes = {"forward": [True], "reverse": [False]}.get(self._gradient)
-        prefer = self.size <= _MOST_FOR_FORWARD
-        objections = []
-        for forward in modes or [prefer, not prefer]:
-            try:
-                finite = self._has_gradient(forward)
-            except (TypeError, ValueError, NotImplementedError) as error:
-                objections.append(str(error).splitlines()[0])
-                continue
-            with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-                if not (finite or forward):
-                    return self._has_gradient(True)
-            return forward
-        raise InputError(
-            f"The model cannot be differentiated ({objections[0]}). Use sir, imis or nelder-mead, "
-            "which need no gradient."
-        )
-
-    def _has_gradient(self, forward: bool) -> bool:
-        """Whether the gradient is finite at some draws of the prior, wherever the density is."""
-        for point in self.draw_prior(8, np.random.default_rng(0)):
-            value, gradient = _value_and_gradient(self.pure, point, forward, np.float64(1))
-            if np.isfinite(value) and not np.isfinite(gradient).all():
-                return False
-        return True
+    @cached_property
+    def _single(self) -> dict[bool, Callable[[np.ndarray], np.ndarray]]:
+        gradient = gradient_of(self.pure, self._mode, 1)
+        return {jacobian: gradient.ready(jacobian) for jacobian in (False, True)}
 
     @cached_property
     def spread(self) -> np.ndarray:

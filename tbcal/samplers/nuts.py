@@ -11,12 +11,14 @@ from ..storage.checkpoints import Arrays
 from .chains import BLOCK, Chains
 from .density import Density
 from .modes import main_mode
-from .sample import MAX_RHAT, MIN_ESS, Sample
+from .sample import MAX_RHAT, MIN_ESS, STRAY_DIVERGENCES, Sample
 
 _ROUND = 4  # blocks between checkpoints
 _GROWTH = 1.3  # of the chains, each time that they fall short
 _WINDOWS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # of the warm-up; new coordinates follow each
-_UNSTORED = ("position", "slope", "failures")
+_MOST_WARMUP = 200
+_SETTLED = 1.5  # coordinates that change by less than this factor are good enough
+_UNSTORED = ("position", "slope", "gradient", "failures")
 
 
 def nuts(
@@ -25,7 +27,7 @@ def nuts(
     rng: np.random.Generator,
     *,
     chains: int = 4,
-    warmup: int = 200,
+    warmup: int | None = None,
     target_accept: float | None = None,
     max_tree_depth: int = 10,
     max_thinning: int = 8,
@@ -34,12 +36,13 @@ def nuts(
     """Run `chains` chains from dispersed points around the best of `starts` optimisations.
 
     While R-hat or the ESS falls short, the chains are lengthened and thinned, up to
-    `max_thinning`. Unless `target_accept` is given, a divergence brings smaller steps, and the
-    draws begin again.
+    `max_thinning`. Unless `target_accept` is given, a divergence brings smaller steps. The
+    draws then begin again; after a stray one, only those since the last checkpoint are discarded.
+    Unless `warmup` is given, it ends once the coordinates have settled.
     """
     require_count("chains", chains, 2, 1024)
     require_count("draws", draws, 4 * chains)
-    require_count("warmup", warmup, 0)
+    require_count("warmup", 0 if warmup is None else warmup, 0)
     require_count("max_tree_depth", max_tree_depth)
     require_count("max_thinning", max_thinning)
     require_count("starts", starts)
@@ -47,29 +50,31 @@ def nuts(
         raise InputError(f"`target_accept` must lie between 0 and 1, not {target_accept}.")
     length = math.ceil(draws / chains)
     rates = (0.85, 0.95, 0.99) if target_accept is None else (target_accept,)
-    attempts: list[np.ndarray] = []
+    rounds: list[Arrays] = []
+    discarded = np.zeros(0, bool)  # whether each such transition diverged
     with progress("NUTS") as bar:
         bar.note("finding the mode")
         mode, elsewhere = main_mode(density, starts, rng)
         runner = Chains(density, mode.point, mode.factor, chains, max_tree_depth, rng)
         bar.note("warming up")
-        _warm_up(runner, math.ceil(warmup / BLOCK), rates[0])
+        _warm_up(runner, warmup, rates[0])
         for accept in rates:
             bar.note(f"target acceptance {accept}")
             if accept != rates[0]:
                 runner.run(_ROUND, accept)
-            trace = _sample(runner, length, max_thinning, accept != rates[-1], bar)
-            attempts.append(trace["diverging"])
-            if not trace["diverging"].any():
+            if trace := _sample(runner, rounds, length, max_thinning, accept != rates[-1], bar):
                 break
+            discarded = np.append(discarded, rounds.pop()["diverging"])
+            while rounds and discarded.sum() > STRAY_DIVERGENCES:
+                discarded = np.append(discarded, rounds.pop()["diverging"])
     total = trace["lp"].shape[1]
     kept = _evenly(length, total)
     thinned: dict[str, Any] = {k: v[:, kept] for k, v in trace.items() if k not in _UNSTORED}
     facts = {
         "transitions": trace["diverging"].size,
-        "divergences": sum(int(each.sum()) for each in attempts),
-        "discarded_transitions": sum(each.size for each in attempts[:-1]),
-        "discarded_divergences": sum(int(each.sum()) for each in attempts[:-1]),
+        "divergences": int(discarded.sum() + trace["diverging"].sum()),
+        "discarded_transitions": discarded.size,
+        "discarded_divergences": int(discarded.sum()),
         "deepest_trees": int((trace["tree_depth"] >= max_tree_depth).sum()),
         "thinning": total / length,
         "target_accept": accept,
@@ -81,23 +86,31 @@ def nuts(
     return Sample(thinned.pop("point"), facts, stats=dict(sorted(thinned.items())))
 
 
-def _warm_up(chains: Chains, blocks: int, accept: float) -> None:
-    done = 0
+def _warm_up(chains: Chains, warmup: int | None, accept: float) -> None:
+    blocks, done = math.ceil((_MOST_WARMUP if warmup is None else warmup) / BLOCK), 0
+    seen: list[list[np.ndarray]] = []
     for end in sorted({int(share * blocks) for share in _WINDOWS} - {0}):
         trace = chains.run(end - done, accept)
-        settled = 0 if done else BLOCK // 2  # the first transitions only travel inwards
-        chains.rescale({name: values[:, settled:] for name, values in trace.items()})
+        arrived = 0 if done else BLOCK // 2  # the first transitions only travel inwards
+        seen.append([np.vstack(trace[name][:, arrived:]) for name in ("point", "gradient")])
+        change = chains.rescale(*map(np.vstack, zip(*seen[-2:], strict=True)))
         done = end
+        if warmup is None and change < _SETTLED:
+            blocks = done + 1
+            break
     if blocks:
         chains.run(blocks - done, accept)
 
 
 def _sample(
-    chains: Chains, length: int, max_thinning: int, until_divergence: bool, bar: Bar
+    chains: Chains, rounds: list[Arrays], length: int, max_thinning: int, wary: bool, bar: Bar
 ) -> Arrays:
-    """Transitions after warm-up, until `length` evenly spaced ones from each chain are enough."""
-    rounds: list[Arrays] = []
-    done, total = 0, length
+    """Add to `rounds`, until `length` evenly spaced transitions from each chain are enough.
+
+    At least `length` are new. If it is `wary`, a divergence ends it with nothing.
+    """
+    done = sum(part["lp"].shape[1] for part in rounds)
+    total = done + length
     while True:
         bar.expect(total - done)
         while done < total:
@@ -105,13 +118,14 @@ def _sample(
             rounds.append(chains.run(blocks))
             done += blocks * BLOCK
             bar.advance(blocks * BLOCK)
-            if until_divergence and rounds[-1]["diverging"].any():
-                return {"diverging": np.hstack([part["diverging"] for part in rounds])}
+            if wary and rounds[-1]["diverging"].any():
+                return {}
+        chosen = slice(max(total - max_thinning * length, 0), total)
         trace = {
-            name: np.concatenate([part[name] for part in rounds], axis=1)[:, :total]
+            name: np.concatenate([part[name] for part in rounds], axis=1)[:, chosen]
             for name in rounds[0]
         }
-        if total == max_thinning * length or _is_ample(trace["point"][:, _evenly(length, total)]):
+        if total >= max_thinning * length or _is_ample(trace["point"][:, _evenly(length, total)]):
             return trace
         total = min(BLOCK * math.ceil(_GROWTH * total / BLOCK), max_thinning * length)
 

@@ -10,6 +10,7 @@ MIN_ESS = 400
 MAX_RHAT = 1.01
 MAX_PARETO_K = 0.7
 MAX_FAILED_SHARE = 0.05
+STRAY_DIVERGENCES = 2  # so few, which the first smaller steps cure, are no sign of a funnel
 
 
 @dataclass(frozen=True)
