@@ -13,7 +13,7 @@ from .burden import burden
 from .inputs import COUNTRY, IPT_PARAMETERS, PAPER_STAGE_ONE, TABLES, WHO_DETECTION
 from .model import MODEL, POOLED
 from .policy import compare_policies
-from .threshold import endemic
+from .threshold import LogNormalBetween, endemic
 
 _DERIVED = (
     "District TB notifications are derived, not observed: the national count is shared out in the "
@@ -32,6 +32,7 @@ _NO_IPT = (
 _VARYING = ("transmission", "hiv_scale", "art_scale")
 _NOT_IN_HISTORY = (*IPT_PARAMETERS, "populations", *(f"{name}_spread" for name in _VARYING))
 _ART = ("on_art", "art_patients")
+_MOST_ART_SCALE = 10.0  # an assumption: a mean wait for ART of about half a year in 2018
 _SUMS = ("tb_notified", "tb_notified_hiv", "on_art", "tb_cases", "tb_deaths_hiv")
 _RATES = ("tb_incidence_per_100k", "tb_prevalence_per_100k", "hiv_incidence_per_1000")
 _MEANS = dict.fromkeys((*_RATES, "hiv_prevalence_pct"), "adults")
@@ -55,10 +56,7 @@ class MalawiIPT(Study):
         values = self.values(request)
         pending = {k: v for k, v in PAPER_STAGE_ONE.items() if _is_prior(values[k])}
         problem = everywhere.at(*districts)
-        if (
-            _is_prior(values["art_scale"])
-            and not problem.targets["output"].isin(_ART).any()
-        ):
+        if _is_prior(values["art_scale"]) and not problem.targets["output"].isin(_ART).any():
             pending["art_scale"] = 1.0
         return problem.replace(pending)
 
@@ -75,7 +73,7 @@ class MalawiIPT(Study):
         common = {k: v for k, v in values.items() if k not in _NOT_IN_HISTORY} | {
             "programme": False
         }
-        # The threshold below needs a known detection. Only the product of the two rates of ART
+        # The thresholds below need a known detection. Only the product of the two rates of ART
         # matters, so the centre of the districts' own stands for the country's.
         held = {"case_detection": WHO_DETECTION}
         if not national.any():
@@ -85,8 +83,11 @@ class MalawiIPT(Study):
         elif _is_prior(common["art_scale"]):
             held.setdefault("art_uptake", 1.0)
         common |= {name: value for name, value in held.items() if _is_prior(common[name])}
-        # Every district has TB. Below the threshold there is none, and a cliff in the likelihood.
+        # Every district has TB, and in none does it run away. Each threshold is a cliff.
         common["transmission"] = endemic(common["transmission"], common)
+        # Where clinics have more patients than the district can supply, no rate is too high.
+        if type(art := common["art_scale"]) is dist.LogNormal:
+            common["art_scale"] = LogNormalBetween(art.loc, art.scale, 0.0, _MOST_ART_SCALE)
         varying = {name: values[f"{name}_spread"] for name in _VARYING if _is_prior(common[name])}
         return Joint(
             Problem(POOLED, common, targets[~national], places=places),
@@ -94,7 +95,7 @@ class MalawiIPT(Study):
             totals=targets[national] if national.any() else None,
             sums=_SUMS,
             means=_MEANS,
-            centred=[name for name in varying if name != "transmission"],
+            centred=[name for name in varying if name == "hiv_scale"],
         )
 
     def prepare(self, problem: Problem, request: Request) -> tuple[Problem, dict[str, Fit]]:

@@ -1,5 +1,6 @@
-"""The least transmission at which TB persists, and a prior that keeps above it."""
+"""The transmission at which TB persists, that at which it runs away, and a prior between them."""
 
+import math
 from typing import Any, ClassVar
 
 import jax
@@ -12,45 +13,63 @@ from .flows import Params, rate_for_share
 _INPUTS = (
     *("mortality", "child_mortality", "ageing", "tb_mortality", "self_cure", "case_detection"),
     *("treatment_success", "treatment_fatality"),
-    *("fast_progression", "reactivation"),
+    *("fast_progression", "reactivation", "immunity"),
 )
 
 
 def threshold(p: Params) -> float:
     """The transmission at which a case causes one more, before HIV."""
+    children = p["mortality"] / (p["ageing"] + p["child_mortality"])  # who grow up, an adult
+    cases = p["fast_progression"] + (1 - p["fast_progression"] + children) * _reactivates(p)
+    return 1 / (_years_ill(p) * cases)
+
+
+def reinfection_threshold(p: Params) -> float:
+    """The transmission at which a case causes one more by reinfection alone, before HIV."""
+    return 1 / (_years_ill(p) * p["fast_progression"] * (1 - p["immunity"]))
+
+
+def _reactivates(p: Params) -> float:
+    return p["reactivation"] / (p["reactivation"] + p["mortality"])
+
+
+def _years_ill(p: Params) -> float:
     untreated = p["mortality"] + p["tb_mortality"] + p["self_cure"]
     detection = rate_for_share(p["case_detection"], untreated)
     # The chance of reaching active TB from latency, from treatment, and again after an episode.
-    latent = p["reactivation"] / (p["reactivation"] + p["mortality"])
-    success = p["treatment_success"]
+    latent, success = _reactivates(p), p["treatment_success"]
     treated = (1 - p["treatment_fatality"]) * (success * latent + 1 - success)
     again = (p["self_cure"] * latent + detection * treated) / (untreated + detection)
-    years_ill = 1 / (untreated + detection) / (1 - again)
-    children = p["mortality"] / (p["ageing"] + p["child_mortality"])  # who grow up, an adult
-    cases = p["fast_progression"] + (1 - p["fast_progression"] + children) * latent
-    return 1 / (years_ill * cases)
+    return 1 / (untreated + detection) / (1 - again)
 
 
 def endemic(prior: Any, p: Params) -> Any:
-    """A lognormal prior of transmission, given that there is TB. Any other is left as it is."""
-    if type(prior) is dist.LogNormal and all(isinstance(p[name], float) for name in _INPUTS):
-        return LogNormalAbove(prior.loc, prior.scale, threshold(p))
-    return prior
+    """A lognormal prior of transmission, kept between the thresholds. Any other is left alone."""
+    if type(prior) is not dist.LogNormal or not all(isinstance(p[k], float) for k in _INPUTS):
+        return prior
+    high = reinfection_threshold(p) if p["fast_progression"] * (1 - p["immunity"]) else math.inf
+    return LogNormalBetween(prior.loc, prior.scale, threshold(p), high)
 
 
-class LogNormalAbove(dist.Distribution):
-    """A lognormal, cut off below. Its unconstrained scale is the log of the excess over `low`."""
+class LogNormalBetween(dist.Distribution):
+    """A lognormal, cut off on both sides. Its unconstrained scale is the logit between them."""
 
-    arg_constraints: ClassVar = dict.fromkeys(("loc", "scale", "low"), constraints.real)
+    arg_constraints: ClassVar = dict.fromkeys(("loc", "scale", "low", "high"), constraints.real)
 
-    def __init__(self, loc: Any, scale: Any, low: Any) -> None:
-        self.loc, self.scale, self.low = loc, scale, low
+    def __init__(self, loc: Any, scale: Any, low: Any, high: Any) -> None:
+        self.loc, self.scale, self.low, self.high = loc, scale, low, high
         super().__init__(validate_args=False)
 
     @property
     def support(self) -> Any:
-        """Everything above `low`."""
-        return constraints.greater_than(self.low)
+        """From `low` to `high`, which may be infinite."""
+        if self.high == math.inf:
+            return constraints.greater_than(self.low)
+        return constraints.interval(self.low, self.high)
+
+    @property
+    def _kept(self) -> Any:
+        return self._whole.cdf(self.high) - self._whole.cdf(self.low)
 
     @property
     def _whole(self) -> Any:
@@ -58,12 +77,11 @@ class LogNormalAbove(dist.Distribution):
 
     def log_prob(self, value: Any) -> Any:
         """The lognormal's, over the share of it that is kept."""
-        return self._whole.log_prob(value) - jnp.log1p(-self._whole.cdf(self.low))
+        return self._whole.log_prob(value) - jnp.log(self._kept)
 
     def icdf(self, q: Any) -> Any:
         """The quantile function."""
-        cut = self._whole.cdf(self.low)
-        return self._whole.icdf(cut + q * (1 - cut))
+        return self._whole.icdf(self._whole.cdf(self.low) + q * self._kept)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
         """Draws, by inversion."""

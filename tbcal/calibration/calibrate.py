@@ -18,6 +18,7 @@ from ..samplers.particles import filter_rows
 from ..storage.files import PathLike
 from ..storage.resume import opened
 from .batch import fit_places, reason
+from .choice import announce, choose
 from .methods import checked, random_numbers
 
 
@@ -34,9 +35,8 @@ def calibrate(
 
     Args:
         method: `"sir"`, `"imis"`, `"nuts"`, `"twin"` or `"guided"` for a posterior;
-            `"nelder-mead"` or
-            `"lbfgs"` for its mode alone. By default, IMIS; `"twin"` for a model that has one, and
-            NUTS for a joint problem.
+            `"nelder-mead"` or `"lbfgs"` for its mode alone. Without one, a method that suits the
+            problem is chosen, and `fit.settings["why"]` gives the reason.
         draws: how many equally weighted draws to return.
         out: a folder for checkpoints and the fit. The same call then resumes.
         options: the method's own settings.
@@ -86,6 +86,8 @@ def _outcomes(
     options: Mapping[str, Any],
 ) -> dict[str, Fit | Exception]:
     settings = checked(problem, method, draws, seed, options)
+    if not method:
+        announce(*choose(problem, bool(options)))
     with nullcontext() if out is None else opened(out) as ledger:
         return fit_places(problem, settings, ledger)
 

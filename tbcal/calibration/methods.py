@@ -5,6 +5,7 @@ import numbers
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -14,13 +15,14 @@ from ..errors import MOST_DRAWS, InputError, hint, require_count, unknown
 from ..fits.fit import Fit
 from ..posterior.problem import Problem
 from ..samplers.density import Density
-from ..samplers.imis import imis
+from ..samplers.imis import Stalled, imis
 from ..samplers.nuts import nuts
 from ..samplers.optimise import lbfgs, nelder_mead
 from ..samplers.sample import Sample
 from ..samplers.sir import sir
 from ..samplers.twin import guided, twin
 from ..storage.checkpoints import Journal
+from .choice import STALLED, announce, choose, explained, nuts_would_do_better
 from .record import record
 
 METHODS: dict[str, Callable[..., Sample]] = {
@@ -44,20 +46,25 @@ class Settings:
     options: dict[str, Any]
 
 
+class Chosen(Settings):
+    """Settings whose method the user left to us."""
+
+
 def checked(
     problem: Problem, method: str | None, draws: int, seed: int, options: Mapping[str, Any]
 ) -> Settings:
     """Settings with the method in its own spelling, unless they are unknown or unsuitable."""
-    name = str(method or problem._usual_method).casefold().replace("_", "-")
+    name = str(method or choose(problem, bool(options))[0]).casefold().replace("_", "-")
     if name not in METHODS:
         raise unknown("method", method, METHODS)
     require_count("draws", draws, most=MOST_DRAWS)
     require_count("seed", seed, 0)
-    known = list(inspect.signature(METHODS[name]).parameters)[3:]
+    parameters = inspect.signature(METHODS[name]).parameters
+    known = [option for option, each in parameters.items() if each.kind is each.KEYWORD_ONLY]
     for option in options.keys() - known:
         raise InputError(f"{name} has no setting {option!r}. {hint(option, known)}")
     for option, value in options.items():
-        kind = inspect.signature(METHODS[name]).parameters[option].annotation
+        kind = parameters[option].annotation
         if float in (kind, *get_args(kind)) and not isinstance(value, numbers.Real | None):
             raise InputError(f"`{option}` must be a number, not {value!r}.")
     if problem.model.stochastic and name in ("nuts", "nelder-mead", "lbfgs"):
@@ -70,7 +77,7 @@ def checked(
             f"The method {name} needs a stochastic model that has a twin. Give it `twin=`, or use "
             f"imis."
         )
-    return Settings(name, draws, seed, dict(options))
+    return (Settings if method else Chosen)(name, draws, seed, dict(options))
 
 
 def fit_one(problem: Problem, settings: Settings, journal: Journal) -> Fit:
@@ -78,15 +85,28 @@ def fit_one(problem: Problem, settings: Settings, journal: Journal) -> Fit:
     posterior, model = problem._posterior(), problem.model
     if not problem._targets and posterior.custom is None:
         raise InputError("There is nothing to fit to: give `targets` or `log_likelihood`.")
+    reason = ""
+    if isinstance(settings, Chosen):  # for this place, whatever the others need
+        method, reason = choose(problem, bool(settings.options))
+        settings = replace(settings, method=method)
     if posterior.space.discrete and settings.method != "sir":
         raise InputError(f"{posterior.space.discrete[0]!r} has a discrete prior. Use method='sir'.")
     place = "".join(problem.places)
     rng = random_numbers(settings.seed, place)
     density = Density(posterior, model.batch, model.gradient, model.twin, journal=journal)
-    sample = METHODS[settings.method](density, settings.draws, rng, **settings.options)
+    sampler = METHODS[settings.method]
+    if reason and sampler is imis and not settings.options:
+        sampler = partial(imis, give_up=partial(nuts_would_do_better, density))
+    try:
+        sample = sampler(density, settings.draws, rng, **settings.options)
+    except Stalled:
+        settings, reason = replace(settings, method="nuts"), STALLED + f" in {place}" * bool(place)
+        announce("nuts", reason)
+        sample = nuts(density, settings.draws, rng)
     facts = sample.facts | {"model_runs": density.runs, "failed_runs": density.failures}
     facts |= {"why_failed": told(density.reasons)} if density.reasons else {}
     described = {"place": place, **vars(settings)}
+    described |= {"why": explained(settings.method, reason)} if reason else {}
     return Fit(record(problem, replace(sample, facts=facts), described, rng))
 
 

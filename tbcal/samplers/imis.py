@@ -1,7 +1,7 @@
 """Incremental mixture importance sampling (Raftery and Bao 2010, Biometrics 66: 1162-73)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -19,6 +19,10 @@ MOST_FOR_LOCAL = 15  # with more parameters, no draw has near neighbours
 _HEAVY = 0.02  # a draw with this share of the weight is in a place that the components miss
 _SHARPER = 3.0
 _SEARCH_BY = 20  # iterations
+
+
+class Stalled(Exception):
+    """IMIS gave up, as its caller asked."""
 
 
 class _Mixture:
@@ -96,6 +100,7 @@ def imis(
     density: Density,
     draws: int,
     rng: np.random.Generator,
+    give_up: Callable[[Sequence[dict[str, float]]], bool] = lambda history: False,
     *,
     initial: int | None = None,
     increment: int | None = None,
@@ -156,6 +161,8 @@ def imis(
                 cover(mode)
             done = finished()
         for iteration in range(max_iterations + 1):
+            if not done and len(modes) < 2 and give_up(history):
+                raise Stalled
             if searching and (done or iteration == min(_SEARCH_BY, max_iterations)):
                 searching, known = False, modes or [_whole(mixture, density)]
                 if search(density, slopes, known, mixture.initial, rng, mixture.covers, cover):

@@ -108,7 +108,9 @@ def test_tb_persists_just_above_the_threshold_and_the_pooled_prior_keeps_there(p
 
     joint = MalawiIPT().joint(tbcal.Request(targets="observed"))
     least = threshold.threshold(here.fixed | {"case_detection": inputs.WHO_DETECTION})
-    prior, grid = joint.priors["transmission centre"], least + np.geomspace(1e-6, 200, 4000)
+    most = threshold.reinfection_threshold(here.fixed | {"case_detection": inputs.WHO_DETECTION})
+    prior, grid = joint.priors["transmission centre"], np.linspace(least, most, 4000)
+    np.testing.assert_allclose(prior.icdf(np.array([0.0, 1.0])), [least, most])
     assert np.trapezoid(np.exp(prior.log_prob(grid)), grid) == pytest.approx(1, abs=1e-3)
     notified = joint.targets["output"][joint.targets["output"].str.startswith("tb_notified")]
     assert set(notified) == {"tb_notified", "tb_notified_hiv"}  # none by district

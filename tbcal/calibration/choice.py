@@ -1,0 +1,59 @@
+"""The method for a fit that was given none, and the reason for it."""
+
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ..errors import InputError
+from ..posterior.problem import Problem
+from ..samplers.density import Density
+from ..samplers.imis import MOST_FOR_LOCAL
+from ..samplers.sample import MIN_ESS
+
+STALLED = "IMIS stalled among so many parameters"
+_PATIENCE = 20  # iterations of IMIS before its progress is judged
+_MOST_ITERATIONS = 100  # at that pace, for the least ESS that can be trusted
+
+
+def choose(problem: Problem, has_options: bool) -> tuple[str, str]:
+    """A method and why. Options without a method are those of the problem's usual one."""
+    usual, places = problem._usual_method, [*map(problem.at, problem.places)] or [problem]
+    if usual != "nuts" and not has_options:
+        for name, prior in (pair for place in places for pair in place.priors.items()):
+            if prior.support.is_discrete:
+                return "sir", f"{name!r} has a discrete prior"
+    return usual, {
+        "nuts": "the places are fitted together",
+        "twin": "the model is stochastic and has a twin",
+        "imis": "it needs no gradient, and samples every mode that it finds",
+    }[usual]
+
+
+def nuts_would_do_better(density: Density, history: Sequence[dict[str, float]]) -> bool:
+    """Whether IMIS has stalled among many parameters, on a posterior that is smooth."""
+    if density.size <= MOST_FOR_LOCAL or density.stochastic or len(history) <= _PATIENCE:
+        return False
+    best = max(row["ess"] for row in history[-_PATIENCE // 2 :])
+    if best * _MOST_ITERATIONS / len(history) >= MIN_ESS:
+        return False
+    observations = density.pure.observations
+    if np.any(observations.informed & ~observations.scored):  # a range is a wall
+        return False
+    try:
+        return density.gradient is not None
+    except InputError:
+        return False
+
+
+def announce(method: str, reason: str) -> None:
+    """Say on stderr which method was chosen."""
+    if sys.stderr:
+        with suppress(OSError, ValueError):  # the log is full, or closed
+            sys.stderr.write(f"{explained(method, reason)}\n")
+
+
+def explained(method: str, reason: str) -> str:
+    """The choice as a sentence."""
+    return f"No method was given. Using {method}, since {reason}."
