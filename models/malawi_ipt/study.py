@@ -32,7 +32,9 @@ _NO_IPT = (
 _VARYING = ("transmission", "hiv_scale", "art_scale")
 _NOT_IN_HISTORY = (*IPT_PARAMETERS, "populations", *(f"{name}_spread" for name in _VARYING))
 _ART = ("on_art", "art_patients")
-_MOST_ART_SCALE = 10.0  # an assumption: a mean wait for ART of about half a year in 2018
+# Where clinics have more patients than the district can supply, the data set no limit to the rate
+# of starting ART. Ours is an assumption: a mean wait of about half a year in 2018.
+_CEILINGS = {"art_scale": 10.0, "fast_progression_hiv": 1.0}
 _SUMS = ("tb_notified", "tb_notified_hiv", "on_art", "tb_cases", "tb_deaths_hiv")
 _RATES = ("tb_incidence_per_100k", "tb_prevalence_per_100k", "hiv_incidence_per_1000")
 _MEANS = dict.fromkeys((*_RATES, "hiv_prevalence_pct"), "adults")
@@ -85,9 +87,9 @@ class MalawiIPT(Study):
         common |= {name: value for name, value in held.items() if _is_prior(common[name])}
         # Every district has TB, and in none does it run away. Each threshold is a cliff.
         common["transmission"] = endemic(common["transmission"], common)
-        # Where clinics have more patients than the district can supply, no rate is too high.
-        if type(art := common["art_scale"]) is dist.LogNormal:
-            common["art_scale"] = LogNormalBetween(art.loc, art.scale, 0.0, _MOST_ART_SCALE)
+        for name, most in _CEILINGS.items():
+            if type(prior := common[name]) is dist.LogNormal:
+                common[name] = LogNormalBetween(prior.loc, prior.scale, 0.0, most)
         varying = {name: values[f"{name}_spread"] for name in _VARYING if _is_prior(common[name])}
         return Joint(
             Problem(POOLED, common, targets[~national], places=places),

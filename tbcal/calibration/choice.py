@@ -4,9 +4,6 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
-import numpy as np
-
-from ..errors import InputError
 from ..posterior.problem import Problem
 from ..samplers.density import Density
 from ..samplers.imis import MOST_FOR_LOCAL
@@ -36,15 +33,8 @@ def nuts_would_do_better(density: Density, history: Sequence[dict[str, float]]) 
     if density.size <= MOST_FOR_LOCAL or density.stochastic or len(history) <= _PATIENCE:
         return False
     best = max(row["ess"] for row in history[-_PATIENCE // 2 :])
-    if best * _MOST_ITERATIONS / len(history) >= MIN_ESS:
-        return False
-    observations = density.pure.observations
-    if np.any(observations.informed & ~observations.scored):  # a range is a wall
-        return False
-    try:
-        return density.gradient is not None
-    except InputError:
-        return False
+    stalled = best * _MOST_ITERATIONS / len(history) < MIN_ESS
+    return stalled and not density.has_walls and density.differentiable
 
 
 def announce(method: str, reason: str) -> None:

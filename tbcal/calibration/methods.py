@@ -1,6 +1,7 @@
 """One fit: its settings, its random numbers and its sampler."""
 
 import inspect
+import math
 import numbers
 import zlib
 from collections.abc import Callable, Mapping
@@ -34,6 +35,7 @@ METHODS: dict[str, Callable[..., Sample]] = {
     "nelder-mead": nelder_mead,
     "lbfgs": lbfgs,
 }
+_MANY_CELLS = 100
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,14 @@ def fit_one(problem: Problem, settings: Settings, journal: Journal) -> Fit:
         raise InputError(f"{posterior.space.discrete[0]!r} has a discrete prior. Use method='sir'.")
     place = "".join(problem.places)
     rng = random_numbers(settings.seed, place)
-    density = Density(posterior, model.batch, model.gradient, model.twin, journal=journal)
+    density = Density(
+        posterior,
+        model.batch,
+        model.gradient,
+        model.twin,
+        journal=journal,
+        costly=_is_costly(problem),
+    )
     sampler = METHODS[settings.method]
     if reason and sampler is imis and not settings.options:
         sampler = partial(imis, give_up=partial(nuts_would_do_better, density))
@@ -108,6 +117,14 @@ def fit_one(problem: Problem, settings: Settings, journal: Journal) -> Fit:
     described = {"place": place, **vars(settings)}
     described |= {"why": explained(settings.method, reason)} if reason else {}
     return Fit(record(problem, replace(sample, facts=facts), described, rng))
+
+
+def _is_costly(problem: Problem) -> bool:
+    """Judged by size and not by a clock, so that a seed fixes the fit."""
+    if problem.model.stochastic:
+        return False
+    layouts = (watch.layout.shapes.values() for watch in problem._watches())
+    return any(sum(map(math.prod, shapes)) > _MANY_CELLS for shapes in layouts)
 
 
 def random_numbers(seed: int, *names: str) -> np.random.Generator:

@@ -74,6 +74,13 @@ class Posterior(eqx.Module):
         likelihood = self.compare(free, outputs)["log_likelihood"]
         return (*self.space.log_prior(point), likelihood)
 
+    def terms_and_residuals(self, point: jax.Array) -> tuple[Any, ...]:
+        """The same, and then each target's residual."""
+        free = self.space.values(point)
+        found = self.compare(free, run_model(self.simulate, False, free, self.fixed))
+        residuals, _ = self.observations.residuals(found["predicted"], found["scales"])
+        return (*self.space.log_prior(point), found["log_likelihood"], residuals)
+
     def value_and_gradient(
         self, point: jax.Array, forward: bool, jacobian: Any = 1.0
     ) -> tuple[Any, Any]:

@@ -15,12 +15,15 @@ from ..compute.parallel import Job, parallel_map, stop_if_abandoned
 from ..dynamics.evaluate import run_rows
 from ..dynamics.failure import reasons
 from ..dynamics.model import Model, new_seeds
+from ..errors import InputError
 from ..posterior.posterior import Posterior
+from ..posterior.space import Space
 from ..storage.checkpoints import Arrays, Journal
 from .gradient import Gradient, gradient_of, in_groups
 from .guidance import guided_row
 from .particles import filter_rows
 
+_NARROW = 16  # runs in a batch of a costly model, of which a small call then wastes few
 _FAR = 5  # of the prior's sds
 
 
@@ -40,7 +43,10 @@ class Density:
         twin: Model | None = None,
         power: float = 1.0,
         journal: Journal | None = None,
+        costly: bool = False,
     ) -> None:
+        self.costly = costly  # a run takes far longer than any sampler's own work on it
+        self._terms = Posterior.terms_and_residuals if costly else Posterior.terms
         self._journal = journal or Journal()
         self.pure = jax.device_put(posterior)
         self.size = posterior.space.size
@@ -77,21 +83,53 @@ class Density:
 
         A search that is `probing` overshoots, so its failures far outside the prior do not count.
         """
-        batch = 1 if len(points) == 1 else self._batch
+        return self.examine(points, advance, jacobian, probing)[:2]
+
+    def examine(
+        self,
+        points: np.ndarray,
+        advance: Callable[[int], None] = lambda count: None,
+        jacobian: bool = True,
+        probing: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `evaluate`, with each row's residuals if the model is costly, and otherwise none."""
+        batch = min(self._batch, _NARROW) if self.costly else self._batch
+        batch = 1 if len(points) == 1 else batch
 
         def compute() -> Arrays:
-            job = Job(Posterior.terms, (), self.pure)
-            return {"terms": np.stack(run_chunks(job, points, batch, advance))}
+            job = Job(self._terms, (), self.pure)
+            return {"terms": np.column_stack(run_chunks(job, points, batch, advance)).T}
 
         found = compute() if len(points) <= batch else self.recall(points, compute)
-        prior, stretch, likelihood = found["terms"]
+        prior, stretch, likelihood = found["terms"][:3]
         failed = np.isnan(likelihood)
         counted = failed
         if probing and failed.any():
             counted = failed & (np.abs(points - self.centre) < _FAR * self.spread).all(axis=1)
         self.count(len(points), counted.sum(), likelihood[counted])
         prior = np.nan_to_num(prior + jacobian * stretch, nan=-np.inf, neginf=-np.inf)
-        return prior, np.where(failed, -np.inf, self._power * likelihood)
+        return prior, np.where(failed, -np.inf, self._power * likelihood), found["terms"][3:].T
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        """The log prior of each row, which takes no run."""
+        if not len(points):
+            return np.zeros(0)
+        prior = np.add(*in_batches(Job(Space.log_prior, (), self.pure.space), points, 2048))
+        return np.nan_to_num(prior, nan=-np.inf, neginf=-np.inf)
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether any target is a range."""
+        observations = self.pure.observations
+        return bool(np.any(observations.informed & ~observations.scored))
+
+    @cached_property
+    def differentiable(self) -> bool:
+        """Whether the model has a gradient."""
+        try:
+            return self.gradient is not None
+        except InputError:
+            return False
 
     def twin(self, power: float, noise: Any = 0.0) -> "Density":
         """The twin's density, with `noise` added to the residuals' covariance, raised to `power`.

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..compute.progress import progress
 from ..errors import MOST_DRAWS, InputError, require_count, unknown
-from .climbing import Mode, finite_differences
+from .climbing import Mode, exact, finite_differences
 from .density import Density
 from .modes import MOST_MODES, TOO_MANY, as_one, first_modes, search, separated
 from .moments import fit_normal, temper
 from .sample import Sample
+from .screen import MOST_FOR_SCREEN, LogDensity, screened, stand_in
 from .weights import ample_ess, is_ample, require_any, resample, summarise
 
 MOST_FOR_LOCAL = 15  # with more parameters, no draw has near neighbours
@@ -30,10 +32,10 @@ class _Mixture:
 
     def __init__(self, density: Density, initial: int, rng: np.random.Generator) -> None:
         self._density, self._initial, self._rng = density, initial, rng
-        self._components: list[tuple[np.ndarray, np.ndarray, float]] = []
+        self._components: list[LogDensity] = []  # each times its number of draws
         self._body = 0, 0.0, 0.0  # for so many points: the body's least height, and all the weight
         self.runs = density.draw_prior(initial, rng)  # points, each with any seeds
-        self._prior, self._likelihood = density.evaluate(self.runs)
+        self._prior, self._likelihood, self._residuals = density.examine(self.runs)
         require_any(density, self._likelihood)
         self._proposal = math.log(initial) + self._prior  # components weighted by their draws
 
@@ -60,7 +62,7 @@ class _Mixture:
 
     def covers(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """Which points are in the body of the posterior, where the components already propose."""
-        terms = [_log_normal(points, *component) for component in self._components]
+        terms = [component(points) for component in self._components]
         if self._body[0] != len(self.points):
             known, every = (
                 self.log_weights - math.log(len(self.points)),
@@ -76,13 +78,25 @@ class _Mixture:
     def add(self, centre: np.ndarray, factor: np.ndarray, size: int) -> None:
         """Draw `size` points from a new component, whose covariance is `factor @ factor.T`."""
         scale = math.log(size) - Mode(centre, 0.0, factor).log_mass
-        self._components.append((centre, np.linalg.inv(factor).T, scale))
         new = centre + self._rng.standard_normal((size, len(centre))) @ factor.T
+        self._extend(new, partial(_log_normal, centre, np.linalg.inv(factor).T, scale))
+
+    def add_screened(self, centre: np.ndarray, factor: np.ndarray, size: int) -> None:
+        """As `add`, from candidates that a stand-in favours, if there are runs enough for one."""
+        density = self._density
+        if (guess := stand_in(density, self.points, self._likelihood, self._residuals)) is None:
+            self.add(centre, factor, size)
+        else:
+            self._extend(*screened(density, guess, Mode(centre, 0.0, factor), size, self._rng))
+
+    def _extend(self, new: np.ndarray, component: LogDensity) -> None:
+        self._components.append(component)
         runs = self._density.with_noise(new, self._rng)
-        prior, likelihood = self._density.evaluate(runs)
-        terms = [_log_normal(new, *component) for component in self._components]
+        prior, likelihood, residuals = self._density.examine(runs)
+        terms = [each(new) for each in self._components]
         proposal = np.logaddexp.reduce([math.log(self._initial) + prior, *terms])
-        earlier = np.logaddexp(self._proposal, _log_normal(self.points, *self._components[-1]))
+        earlier = np.logaddexp(self._proposal, component(self.points))
+        self._residuals = np.vstack([self._residuals, residuals])
         self.runs = np.vstack([self.runs, runs])
         self._prior = np.concatenate([self._prior, prior])
         self._likelihood = np.concatenate([self._likelihood, likelihood])
@@ -90,7 +104,7 @@ class _Mixture:
 
 
 def _log_normal(
-    points: np.ndarray, centre: np.ndarray, whiten: np.ndarray, scale: float
+    centre: np.ndarray, whiten: np.ndarray, scale: float, points: np.ndarray
 ) -> np.ndarray:
     standard = (points - centre) @ whiten
     return scale - np.einsum("ij,ij->i", standard, standard) / 2
@@ -117,12 +131,16 @@ def imis(
     Before it stops, it searches for modes that no component covers, and goes on if it finds any.
 
     With `components="global"`, the default for many parameters, each component is instead fitted to
-    all the weighted draws, and there is no optimisation unless `starts` asks for it.
+    all the weighted draws, and there is no optimisation unless `starts` asks for it. A costly
+    model then runs only at candidates that pass a screen.
     """
     components = components or ("local" if density.size <= MOST_FOR_LOCAL else "global")
     if components not in ("local", "global"):
         raise unknown("kind of components", components, ["local", "global"])
     local = components == "local"
+    screening = (
+        density.costly and not (local or density.has_walls) and density.size <= MOST_FOR_SCREEN
+    )
     searching = starts != 0 and not density.stochastic
     starts = 3 * (local and not density.stochastic) if starts is None else starts
     if starts and density.stochastic:
@@ -150,7 +168,8 @@ def imis(
     with progress("IMIS") as bar:
         mixture = _Mixture(density, initial, rng)
         done = finished()
-        slopes, modes = finite_differences(density), list[Mode]()
+        by_gradient = screening and density.differentiable
+        slopes, modes = (exact if by_gradient else finite_differences)(density), list[Mode]()
 
         def cover(mode: Mode) -> None:
             modes.append(mode)
@@ -171,7 +190,8 @@ def imis(
             if done or iteration == max_iterations:
                 break
             component = _around_heaviest if local else _fitted
-            mixture.add(*component(mixture, density, modes, increment), increment)
+            add = mixture.add_screened if screening and len(modes) < 2 else mixture.add
+            add(*component(mixture, density, modes, increment), increment)
             done = finished()
     stopped = (
         f"IMIS reached its limit of {max_iterations} iterations before its stopping rule was met. "
