@@ -88,7 +88,8 @@ class MalawiIPT(Study):
         # Every district has TB, and in none does it run away. Each threshold is a cliff.
         common["transmission"] = endemic(common["transmission"], common)
         for name, most in _CEILINGS.items():
-            if type(prior := common[name]) is dist.LogNormal:
+            prior: Any = common[name]
+            if type(prior) is dist.LogNormal:
                 common[name] = LogNormalBetween(prior.loc, prior.scale, 0.0, most)
         varying = {name: values[f"{name}_spread"] for name in _VARYING if _is_prior(common[name])}
         return Joint(

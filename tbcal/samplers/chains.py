@@ -116,7 +116,7 @@ def _run_group(depth: int, data: Any, task: tuple[Arrays, int]) -> list[Arrays]:
     (starts, length), evaluate = task, data[0].ready()
     centre, factor, tuning = map(np.asarray, data[1:])
     chains = [
-        _chain(State(position, float(lp), slope), length, depth, *tuning.tolist(), seed)
+        _chain(State(position, float(lp), slope), length, depth, tuning.tolist(), seed)
         for position, lp, slope, seed in zip(
             *(starts[name] for name in (*State._fields, "seed")), strict=True
         )
@@ -142,9 +142,8 @@ def _advance(evaluate: Any, centre: np.ndarray, factor: np.ndarray, positions: A
     return zip(rows[:, 0].tolist(), rows[:, 1:].dot(factor), strict=True)
 
 
-def _chain(
-    state: State, length: int, depth: int, size: float, accept: float, tuned: float, seed: int
-) -> Asking[Arrays]:
+def _chain(state: State, length: int, depth: int, tuning: list[float], seed: int) -> Asking[Arrays]:
+    size, accept, tuned = tuning
     rng, rows = np.random.default_rng(seed), []
     for done in range(length):
         state, stats = yield from transition(state, size, depth, rng)

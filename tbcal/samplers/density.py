@@ -125,9 +125,9 @@ class Density:
 
     @cached_property
     def differentiable(self) -> bool:
-        """Whether the model has a gradient."""
+        """Whether the model has a finite gradient."""
         try:
-            return self.gradient is not None
+            return self.gradient.finite
         except InputError:
             return False
 

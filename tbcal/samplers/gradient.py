@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -27,6 +28,7 @@ class Gradient(eqx.Module):
     posterior: Posterior
     forward: bool = eqx.field(static=True)
     width: int = eqx.field(static=True)
+    finite: bool = eqx.field(static=True, default=True)  # wherever the density was, in a trial
 
     def ready(self, jacobian: bool = True) -> Callable[[np.ndarray], np.ndarray]:
         """A function from up to `width` points to rows of the log density, then the gradient.
@@ -63,8 +65,7 @@ def gradient_of(posterior: Posterior, mode: str, most: int) -> Gradient:
     kernel, used = solved_by(jaxpr) == "the kernel", _primitives(jaxpr)
     prefer = not kernel and posterior.space.size <= _MOST_FOR_FORWARD
 
-    def attempt(forward: bool) -> tuple[Gradient, bool]:
-        """With whether it is finite at some draws of the prior, wherever the density is."""
+    def attempt(forward: bool) -> Gradient:
         # On a CPU, XLA's own loops gain more from threads than from a short batch. And an error
         # that equinox raises in one run would spoil the others.
         slow = (forward or not kernel) and not used.isdisjoint(("while", "scan"))
@@ -73,19 +74,18 @@ def gradient_of(posterior: Posterior, mode: str, most: int) -> Gradient:
         alone |= any(name.startswith("unvmap") for name in used)
         gradient = Gradient(posterior, forward, 1 if alone else min(most, LANES))
         rows = np.vstack([*map(gradient.ready(), in_groups(points, gradient.width))])
-        return gradient, bool(np.isfinite(rows[np.isfinite(rows[:, 0])]).all())
+        return replace(gradient, finite=bool(np.isfinite(rows[np.isfinite(rows[:, 0])]).all()))
 
     objections = []
     for forward in {"forward": [True], "reverse": [False]}.get(mode, [prefer, not prefer]):
         try:
-            gradient, finite = attempt(forward)
+            gradient = attempt(forward)
         except _OBJECTIONS as error:
             objections.append(str(error).splitlines()[0])
             continue
-        if not (finite or forward):
+        if not (gradient.finite or forward):
             with contextlib.suppress(*_OBJECTIONS):
-                other, finite = attempt(True)
-                return other if finite else gradient
+                return other if (other := attempt(True)).finite else gradient
         return gradient
     raise InputError(
         f"The model cannot be differentiated ({objections[0]}). Use sir, imis or nelder-mead, "

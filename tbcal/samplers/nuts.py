@@ -92,7 +92,7 @@ def _warm_up(chains: Chains, warmup: int | None, accept: float) -> None:
     for end in sorted({int(share * blocks) for share in _WINDOWS} - {0}):
         trace = chains.run(end - done, accept)
         arrived = 0 if done else BLOCK // 2  # the first transitions only travel inwards
-        seen.append([np.vstack(trace[name][:, arrived:]) for name in ("point", "gradient")])
+        seen.append([np.concatenate(trace[name][:, arrived:]) for name in ("point", "gradient")])
         change = chains.rescale(*map(np.vstack, zip(*seen[-2:], strict=True)))
         done = end
         if warmup is None and change < _SETTLED:

@@ -121,6 +121,7 @@ def test_the_pooled_fit(tmp_path):
     run = tbcal.run_study(MalawiIPT(), tbcal.Request(pooled=True), tmp_path)
     facts = run.stages["joint"].diagnosis.statistics
     assert (facts["max_rhat"] < 1.01, facts["ess"] >= 400, facts["divergences"]) == (True, True, 0)
+    assert run.stages["joint"].warnings == []
     assert any("cannot tell any two places apart in transmission" in note for note in run.notes)
 
 
