@@ -81,7 +81,7 @@ if __name__ == "__main__":
     harness.time_jax(
         {"tuned": tuned, "default": default}[os.environ.get("FORM", "tuned")],
         model.draws(),
-        batch_sizes=(32,) if jax.default_backend() == "cpu" else (model.DRAWS,),
+        batch_sizes=(8, 32) if jax.default_backend() == "cpu" else (model.DRAWS,),
         gradient_modes=("reverse",),
         packages=("tb-calibration",),
         batch_gradients=True,
