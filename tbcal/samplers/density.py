@@ -23,6 +23,7 @@ from .gradient import Gradient, gradient_of, in_groups
 from .guidance import guided_row
 from .particles import filter_rows
 
+_MOST_FOR_DETAIL = 40, 512  # parameters (a quadratic then has 861 coefficients), and targets
 _NARROW = 16  # runs in a batch of a costly model, of which a small call then wastes few
 _FAR = 5  # of the prior's sds
 
@@ -46,7 +47,9 @@ class Density:
         costly: bool = False,
     ) -> None:
         self.costly = costly  # a run takes far longer than any sampler's own work on it
-        self._terms = Posterior.terms_and_residuals if costly else Posterior.terms
+        sizes = posterior.space.size, len(posterior.observations.value)
+        self.detailed = costly and bool(np.less_equal(sizes, _MOST_FOR_DETAIL).all())
+        self._terms = Posterior.terms_and_residuals if self.detailed else Posterior.terms
         self._journal = journal or Journal()
         self.pure = jax.device_put(posterior)
         self.size = posterior.space.size
@@ -92,7 +95,7 @@ class Density:
         jacobian: bool = True,
         probing: bool = False,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As `evaluate`, with each row's residuals if the model is costly, and otherwise none."""
+        """As `evaluate`, with each row's residuals if the density is `detailed`, or else none."""
         batch = min(self._batch, _NARROW) if self.costly else self._batch
         batch = 1 if len(points) == 1 else batch
 

@@ -14,7 +14,7 @@ from .density import Density
 from .modes import MOST_MODES, TOO_MANY, as_one, first_modes, search, separated
 from .moments import fit_normal, temper
 from .sample import Sample
-from .screen import MOST_FOR_SCREEN, LogDensity, screened, stand_in
+from .screen import LogDensity, screened, stand_in
 from .weights import ample_ess, is_ample, require_any, resample, summarise
 
 MOST_FOR_LOCAL = 15  # with more parameters, no draw has near neighbours
@@ -138,9 +138,7 @@ def imis(
     if components not in ("local", "global"):
         raise unknown("kind of components", components, ["local", "global"])
     local = components == "local"
-    screening = (
-        density.costly and not (local or density.has_walls) and density.size <= MOST_FOR_SCREEN
-    )
+    screening = density.detailed and not (local or density.has_walls)
     searching = starts != 0 and not density.stochastic
     starts = 3 * (local and not density.stochastic) if starts is None else starts
     if starts and density.stochastic:

@@ -14,7 +14,6 @@ from .climbing import Mode
 from .density import Density
 from .moments import fit_normal, temper
 
-MOST_FOR_SCREEN = 40  # parameters: a quadratic then has 861 coefficients
 _RUNS_A_COEFFICIENT = 8
 _CANDIDATES = 100  # for each run
 _BLIND = 0.1  # the share of runs that ignore the stand-in
