@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..samplers.sample import MAX_FAILED_SHARE, MAX_PARETO_K, MAX_RHAT, MIN_ESS
+from ..samplers.sample import MAX_FAILED_SHARE, MAX_PARETO_K, MAX_RHAT, MIN_ESS, STRAY_DIVERGENCES
 from .finding import Finding, figure, listed
 from .views import Contents
 
 # Past these, the draws say next to nothing about the posterior.
 HOPELESS_ESS = 50
 HOPELESS_RHAT = 1.1
-STRAY_DIVERGENCES = 2  # so few, which the first smaller steps cure, are no sign of a funnel
 MIN_BFMI = 0.3
 MAX_SOLVER_ERROR = 0.01
 MAX_SOLVER_ERROR_SDS = 0.1

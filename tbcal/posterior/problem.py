@@ -24,8 +24,8 @@ from ..dynamics.evaluate import (
     require_name,
     trace_of,
 )
-from ..dynamics.marks import labels
 from ..dynamics.model import PATH, SEED, Model, hashable
+from ..dynamics.survey import watches
 from ..errors import InputError, hint, unknown
 from ..readers.notes import taking_notes
 from ..readers.priors import read_priors
@@ -224,7 +224,7 @@ class Problem:
     def _watches(self) -> list[Watch]:
         """What is known of each solve in the model."""
         traced = trace_of(self.model.simulate, self._abstract())
-        return [label for label in labels(traced.jaxpr) if isinstance(label, Watch)]
+        return list(watches(traced.jaxpr))
 
     def _flows(self) -> pd.DataFrame:
         """Those of the model's largest solve; none if it has no compartments."""

@@ -55,6 +55,8 @@ def section(fit: Fit, title: str, anchor: str, brief: bool = False) -> Section:
     }
     if "solved_by" in checks.statistics:
         statistics["Solved by"] = checks.statistics["solved_by"]
+    if "why" in fit.settings:
+        statistics["Method"] = fit.settings["why"]
     parameters = checks.parameters.rename_axis("parameter").reset_index()
     parameters["prior"] = [describe_prior(fit, name) for name in parameters["parameter"]]
     if fit._is_point:

@@ -22,7 +22,7 @@ class Settling(Scheme):
     most: int = 500
     tolerance: float = 1e-8  # like `floor`, a share of the population
     floor: float = 1e-12  # kept in every cell, so that an epidemic that can start does
-    polish: int = 3  # Newton steps that carry the derivative
+    polish: int = 3  # last Newton steps, which carry the derivative
 
     def first_row(self, run: Run, row: Any) -> Any:
         """The only one."""
@@ -50,6 +50,15 @@ class Settling(Scheme):
                 accepted, m.minimum(length.now * self.growth, self.longest), length.now / 5
             )
             going.now &= ~done.now & (m.total(n, lambda i: m.abs(rates[i])) < math.inf)
+        m.fill(move, n, y.load)
+        self._floored(run, m.typed(True))
+        shift = self._linearised(run, jacobian) / self.longest
+        m.fill(y, n, move.load)
+        with m.each(self.polish):  # with no floor, so that what is to be empty comes to be
+            run.call("flows", run.row(0), y, rates)
+            m.fill(move, n, rates.load)
+            _solve(run, jacobian, shift, move, False)
+            m.fill(y, n, lambda i: y[i] + move[i])
         run.call("flows", run.row(0), y, rates)
         m.fill(y, n, lambda i: m.where(done.now, y[i], math.nan))
         m.fill(y.at(n), run.size - n, rates.at(n).load)
