@@ -57,6 +57,7 @@ class Density:
         self.with_noise = posterior.space.with_noise
         self.stochastic = bool(posterior.space.noise)
         self._twin, self._power = twin, power
+        self.lanes = 4  # points in a call of the gradient: a default fit's chains
         self.runs = 0
         self.failures = 0
         self.reasons: Counter[str] = Counter()
@@ -202,7 +203,7 @@ class Density:
     @cached_property
     def gradient(self) -> Gradient:
         """The one compiled gradient that climbs and chains share."""
-        return gradient_of(self.pure, self._mode, self._batch)
+        return gradient_of(self.pure, self._mode, min(self._batch, self.lanes))
 
     @cached_property
     def _single(self) -> dict[bool, Callable[[np.ndarray], np.ndarray]]:

@@ -16,7 +16,6 @@ from ..dynamics.kernel.loop import solved_by
 from ..errors import InputError
 from ..posterior.posterior import Posterior
 
-LANES = 4  # points in a call: a default fit's chains, and a vector on most processors
 # In plain JAX forward mode costs one pass a parameter, and reverse mode about as much as this many.
 _MOST_FOR_FORWARD = 6
 _OBJECTIONS = (TypeError, ValueError, NotImplementedError)
@@ -72,7 +71,7 @@ def gradient_of(posterior: Posterior, mode: str, most: int) -> Gradient:
         slow |= forward and kernel
         alone = slow and jax.default_backend() == "cpu"
         alone |= any(name.startswith("unvmap") for name in used)
-        gradient = Gradient(posterior, forward, 1 if alone else min(most, LANES))
+        gradient = Gradient(posterior, forward, 1 if alone else most)
         rows = np.vstack([*map(gradient.ready(), in_groups(points, gradient.width))])
         return replace(gradient, finite=bool(np.isfinite(rows[np.isfinite(rows[:, 0])]).all()))
 

@@ -49,6 +49,7 @@ def nuts(
     if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"`target_accept` must lie between 0 and 1, not {target_accept}.")
     length = math.ceil(draws / chains)
+    density.lanes = 8 if chains % 8 == 0 else density.lanes  # the widest vectors hold so many
     rates = (0.85, 0.95, 0.99) if target_accept is None else (target_accept,)
     rounds: list[Arrays] = []
     discarded = np.zeros(0, bool)  # whether each such transition diverged
