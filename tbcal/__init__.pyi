@@ -49,6 +49,8 @@ from .studies.study import Study as Study
 from .studies.tables import Tables as Tables
 
 __version__: str
+from .calibration.imported import fit_from as fit_from
+from .decision.declared import Scenarios as Scenarios
 from .dynamics.declaration.contacts import Contacts as Contacts
 from .dynamics.declaration.demography import ageing as ageing
 from .dynamics.declaration.demography import births as births
@@ -56,6 +58,7 @@ from .dynamics.declaration.demography import migration as migration
 from .dynamics.declaration.flows import Event as Event
 from .dynamics.declaration.labels import ages as ages
 from .dynamics.declaration.series import scale_up as scale_up
+from .dynamics.external.command import Command as Command
 from .errors import ModelWarning as ModelWarning
 from .readers.source import Table as Table
 from .readers.stratified import read_by_strata as read_by_strata

@@ -2,7 +2,10 @@
 
 import difflib
 import numbers
+import site
 import sys
+import sysconfig
+import traceback
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -51,6 +54,19 @@ def gathered_warnings() -> Iterator[Collection[str]]:
         yield gathered
     finally:
         _gathering.reset(token)
+
+
+def users_frames(error: BaseException) -> list[traceback.FrameSummary]:
+    """The lines on an error's way that are in no library, nor in tbcal."""
+    libraries = ("<frozen", sysconfig.get_path("stdlib"), *site.getsitepackages())
+    frames = [
+        (frame, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if not frame.f_code.co_filename.startswith(libraries)
+        and "site-packages" not in frame.f_code.co_filename
+        and str(frame.f_globals.get("__name__")).partition(".")[0] != "tbcal"
+    ]
+    return list(traceback.StackSummary.extract(iter(frames)))
 
 
 def hint(name: object, known: Iterable[str]) -> str:

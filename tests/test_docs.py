@@ -37,7 +37,8 @@ def test_the_commands_parse():
         found += re.findall(r"(?m)(?:^|`)tbcal (run [a-z][^`\n#]*)", text)
     for command in found:
         words = cli._repeat_who(shlex.split(command))[1:]
-        assert group.commands["run"].make_context("run", words).params["study"] in study_names()
+        study = group.commands["run"].make_context("run", words).params["study"]
+        assert study in study_names() or study.endswith(".py")
     assert len(found) > 10
 
 

@@ -24,6 +24,7 @@ DYNAMICS = [
     "binomial",
     "declaration",
     "evaluate",
+    "external",
     "failure",
     "habits",
 ]

@@ -9,15 +9,18 @@ from threadpoolctl import threadpool_limits
 
 from ..compute.parallel import Job, Send, as_finished, stop_if_abandoned
 from ..compute.progress import progress
+from ..dynamics.external.runs import External, checkpointed
 from ..errors import CalibrationError, InputError
 from ..fits.fit import Fit, load
 from ..posterior.problem import Problem
+from ..samplers.weights import ample_ess
 from ..storage.checkpoints import Journal
 from ..storage.resume import Ledger, fit_path, set_aside
 from .methods import Settings, fit_one
 from .origin import origin
 
 CHECKPOINT_SECONDS = 30.0
+EXTERNAL_SECONDS = 2.0  # between those of an external model's runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,11 @@ def _fit_places(
         ledger.agree(kind, origin(problem, settings), ledger.holds(kind, places))
         found |= {p: fit for p in places if (fit := saved_fit(ledger, kind, p, p)) is not None}
     waiting = [(p, ledger.pages(kind, p) if ledger else []) for p in places if p not in found]
-    job = Job(_fit, (_Plan(problem, settings, CHECKPOINT_SECONDS if ledger else None),))
+    interval = EXTERNAL_SECONDS if problem.model.external else CHECKPOINT_SECONDS
+    job = Job(_fit, (_Plan(problem, settings, interval if ledger else None),))
+    if isinstance(problem.model.simulate, External) and waiting:
+        runs = expected_runs(problem, settings) * len(waiting)
+        problem.model.simulate.announce(runs, f"{settings.method} usually needs")
 
     def receive(message: Sequence[Any]) -> None:
         assert ledger is not None
@@ -64,6 +71,15 @@ def _fit_places(
     if all(isinstance(outcome, InputError) for outcome in found.values()):
         raise next(outcome for outcome in found.values() if isinstance(outcome, InputError))
     return {place: found[place] for place in places}
+
+
+def expected_runs(problem: Problem, settings: Settings) -> int:
+    """Roughly, for one place."""
+    size, options = len(problem.at(*problem.places[:1]).priors), settings.options
+    if settings.method == "nelder-mead":
+        return options.get("starts", 4) * 50 * size + 100
+    ess = options.get("ess") or ample_ess(settings.draws)
+    return options.get("samples") or ess * (20 if settings.method == "sir" else 1 + size)
 
 
 def reason(error: Exception) -> str:
@@ -89,6 +105,9 @@ def _fit(plan: _Plan, _: None, task: tuple[tuple[str, list[bytes]], Send]) -> Fi
     if plan.interval is not None:
         journal = Journal(pages, lambda page: send((place, page)), plan.interval)
     try:
-        return fit_one(plan.problem.at(place) if place else plan.problem, plan.settings, journal)
+        with checkpointed(journal):
+            return fit_one(
+                plan.problem.at(place) if place else plan.problem, plan.settings, journal
+            )
     except (InputError, CalibrationError) as error:
         return error  # as a value, since a retry would end the same way

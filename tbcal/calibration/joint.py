@@ -55,6 +55,13 @@ class Joint(Problem):
         centred: Sequence[str] = (),
     ) -> None:
         self.problem = problem
+        self._arguments: Any = {
+            "varying": varying,
+            "totals": totals,
+            "sums": sums,
+            "means": means,
+            "centred": centred,
+        }
         base, means = problem.model, dict(means or {})
         sums, centred = ([names] if isinstance(names, str) else names for names in (sums, centred))
         self._hierarchy, values = _hierarchy(problem, varying, centred)
@@ -162,6 +169,8 @@ def _hierarchy(
     """The structure, and the joint problem's priors and fixed values."""
     if problem.model.stochastic:
         raise InputError("A joint fit needs gradients. Use the model's twin, `problem.twin()`.")
+    if problem.model.external:
+        raise InputError("A joint fit needs gradients, which an external model lacks.")
     each = problem._local | problem._unobserved
     if len(each) < 2:
         raise InputError("A joint problem needs two places or more.")

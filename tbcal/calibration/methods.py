@@ -74,6 +74,10 @@ def checked(
             f"{name} cannot fit a stochastic model. Use the method twin or sir, or fit its "
             "deterministic twin, `problem.twin()`."
         )
+    if problem.model.external and name in ("nuts", "lbfgs"):
+        raise InputError(
+            f"{name} needs gradients, which an external model lacks. Use imis, sir or nelder-mead."
+        )
     if name in ("twin", "guided") and problem.model.twin is None:
         raise InputError(
             f"The method {name} needs a stochastic model that has a twin. Give it `twin=`, or use "
@@ -123,6 +127,8 @@ def _is_costly(problem: Problem) -> bool:
     """Judged by size and not by a clock, so that a seed fixes the fit."""
     if problem.model.stochastic:
         return False
+    if problem.model.external:
+        return True
     layouts = (watch.layout.shapes.values() for watch in problem._watches())
     return any(sum(map(math.prod, shapes)) > _MANY_CELLS for shapes in layouts)
 

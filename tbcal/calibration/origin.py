@@ -41,6 +41,8 @@ def _programs(problem: Problem) -> dict[str, str]:
     free = jax.eval_shape(posterior.space.values, point[0])
 
     def program(simulate: Any) -> str:
+        if model.external:
+            return problem._tried(simulate)
         traced, outputs = jax.make_jaxpr(
             lambda free, fixed: run_model(simulate, False, free, fixed), return_shape=True
         )(free, posterior.fixed)

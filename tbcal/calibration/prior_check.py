@@ -29,8 +29,10 @@ def check_priors(problem: Problem, *, draws: int = 2000, seed: int = 0) -> Prior
     """Run the model on draws from the prior, and find targets that none of them reaches.
 
     A target is reachable if the observations simulated from those draws fall on both sides of it,
-    or some run comes within its range. Targets are judged one at a time.
+    or some run comes within its range. Targets are judged one at a time. An external model gets
+    a tenth of the default `draws`.
     """
+    draws = 200 if problem.model.external and draws == 2000 else draws
     require_count("draws", draws, 100, MOST_DRAWS)
     posterior, targets = problem._posterior(), problem.targets
     if targets.empty:

@@ -90,7 +90,8 @@ def record(
     findings = audit(posterior.simulate, rows, posterior.fixed, len(problem.model.times))
     measured = problem.model.reference is not None
     facts["solver_findings"] = [text for text in findings if not (measured and TOO_FAST in text)]
-    facts["solved_by"] = _solved_by(trace_of(posterior.simulate, problem._abstract()).jaxpr)
+    solved = _solved_by(trace_of(posterior.simulate, problem._abstract()).jaxpr)
+    facts["solved_by"] = "the model's own code" if problem.model.external else solved
     facts["reading"] = problem._notes
     facts["unread"] = _unread(problem, posterior, found["outputs"])
     if posterior.custom is not None:

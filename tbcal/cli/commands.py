@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import os
+import shlex
 import signal
 import socket
 import sys
@@ -36,6 +37,7 @@ def list_studies() -> None:
 
 
 StudyName = Annotated[str, typer.Argument(help="A name from `tbcal list`.")]
+AnyStudy = Annotated[str, typer.Argument(help="A Python file, or a name from `tbcal list`.")]
 GeoJSON = Annotated[Path | None, typer.Option(help="The places' outlines, for a map.")]
 Sheet = Annotated[list[str] | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")]
 Column = Annotated[
@@ -49,8 +51,17 @@ Rename = Annotated[list[str] | None, typer.Option(metavar="OLD=NEW", help="Rewor
 
 
 @app.command()
+def new(folder: Annotated[Path, typer.Argument(help="Where to write it.")]) -> None:
+    """Write a small TB study, to run as it is and then make your own."""
+    from ..studies.starter import write_starter
+
+    paths = write_starter(folder)
+    typer.echo(f"Wrote {', '.join(map(str, paths))}. Next: tbcal run {shlex.quote(str(paths[0]))}")
+
+
+@app.command()
 def run(
-    study: StudyName,
+    study: AnyStudy,
     place: Annotated[list[str] | None, typer.Option(help="Only this place; repeatable.")] = None,
     targets: Annotated[str, typer.Option(help="One of the study's target sets, or a file.")] = "",
     priors: Annotated[str, typer.Option(help="A table of priors to replace the study's.")] = "",
@@ -77,7 +88,7 @@ def run(
         typer.Option(metavar="YEAR", help="Hold later data out, and forecast (country)."),
     ] = None,
     pooled: Annotated[
-        bool, typer.Option("--pooled", help="Fit the places together (malawi-ipt).")
+        bool, typer.Option("--pooled", help="Fit the places together, if the study can.")
     ] = False,
     workers: Annotated[int | None, typer.Option(help="Start this many Dask workers.")] = None,
     scheduler: Annotated[
@@ -108,8 +119,8 @@ def run(
         jax.config.update("jax_platforms", "cpu")  # this process never opens a GPU
     from ..compute.computing import computing
     from ..studies.folder import REPORT, WARNING
-    from ..studies.run import run_study
-    from ..studies.study import Request, find_study
+    from ..studies.run import as_study, run_study
+    from ..studies.study import Request
 
     settings = _assignments("--set", values or [])
     roles = [*["priors"] * (bool(priors) and not targets), "targets", "priors", *settings]
@@ -128,7 +139,7 @@ def run(
         draws=draws,
         seed=seed,
     )
-    chosen = find_study(study)
+    chosen = as_study(study)
     files = {"tls_ca_file": tls_ca_file, "tls_cert": tls_cert, "tls_key": tls_key or tls_cert}
     security = {name: path for name, path in files.items() if path} or None
     with computing(workers=workers, scheduler=scheduler, device=device, security=security):
@@ -173,12 +184,14 @@ def check(
             "--study checks targets and priors. Give this file to `tbcal run country`."
         )
     if study:
-        from ..studies.run import set_up
-        from ..studies.study import Request, find_study
+        from ..studies.run import as_study, set_up
+        from ..studies.study import Request
 
         role = "priors" if "distribution" in table else "targets"
         given: dict[str, Any] = {role: str(file), "reading": {role: how}}
-        set_up(find_study(study), Request(**given))
+        request = (chosen := as_study(study))._located(Request(**given))
+        with chosen._surroundings():
+            set_up(chosen, request)
     typer.echo(as_csv(table).encode(), nl=False)
 
 
@@ -203,6 +216,10 @@ def export(
     from ..storage.files import write_text
     from ..studies.study import find_study
 
+    if study.endswith(".py"):
+        raise InputError(
+            "A file's tables are your own already. `export` is for `tbcal list`'s studies."
+        )
     tables = {out / name: source for name, source in find_study(study).tables().items()}
     for path in filter(Path.exists, tables):
         raise InputError(f"{path} exists already. Choose another folder with --out.")
@@ -215,8 +232,10 @@ def _check_priors(study: "Study", request: "Request") -> int:
     from ..calibration.prior_check import check_priors
     from ..studies.run import set_up
 
-    problem, _ = set_up(study, request)
-    checks = {place: check_priors(problem.at(place), seed=request.seed) for place in problem.places}
+    request = study._located(request)
+    with study._surroundings():
+        problem, _ = set_up(study, request)
+        checks = {p: check_priors(problem.at(p), seed=request.seed) for p in problem.places}
     lines = [f"{place}: {line}" for place, found in checks.items() for line in found.warnings]
     typer.echo("\n".join(lines) or "The priors reach every target.")
     return int(bool(lines))

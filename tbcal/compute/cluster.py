@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..storage.fingerprint import code
 from . import devices
 from .edits import edition
+from .home import belongings, home, move_in
 from .parallel import Job, Send, as_worker
 from .parcel import pack, unpack
 
@@ -24,6 +25,7 @@ _RETRIES = 2
 _LOOPBACK = "127.0.0.1"
 _END = "end"
 _TLS_FILES = ("tls_ca_file", "tls_cert", "tls_key")
+_settled: list[bytes] = []  # on a worker, the parcel in whose folder it works
 log = logging.getLogger("tbcal")
 
 
@@ -42,7 +44,7 @@ def connected(
             raise InputError(
                 f"No Dask scheduler answers at {scheduler}: {error}.{advice}"
             ) from None
-        yield Cluster(stack.enter_context(client), device)
+        yield Cluster(stack.enter_context(client), device, local=scheduler is None)
 
 
 def _checked(security: Any, scheduler: str | None) -> Any:
@@ -89,8 +91,8 @@ def _local(workers: int | None, security: Any) -> Any:
 class Cluster:
     """The `Remote` that Dask provides."""
 
-    def __init__(self, client: Any, device: str | None) -> None:
-        self._client, self._needs = client, (code(), device)
+    def __init__(self, client: Any, device: str | None, local: bool = False) -> None:
+        self._client, self._needs, self._local = client, (code(), device), local
         self._parcels: dict[Any, tuple[str, Any]] = {}
         self._lock = threading.Lock()
         if not client.nthreads():
@@ -150,11 +152,12 @@ class Cluster:
     def _submitted(self, job: Job, items: Sequence[Any], queue: str = "") -> Iterator[list[Any]]:
         leaves, form = jax.tree.flatten(jax.device_get(job))
         with self._lock:
-            if (key := (form, edition())) not in self._parcels:
+            if (key := (form, edition(), home())) not in self._parcels:
                 # As a task and not as scattered data, so that it outlives any worker.
                 name = f"tbcal-code-{uuid.uuid4().hex}"
                 skeleton = pack(jax.tree.unflatten(form, [0] * len(leaves)))
-                self._parcels[key] = name, self._client.submit(bytes, skeleton, key=name)
+                whole = pickle.dumps((home() if self._local else belongings(), skeleton))
+                self._parcels[key] = name, self._client.submit(bytes, whole, key=name)
             name, parcel = self._parcels[key]
         # As bytes, which Dask does not search for names of other tasks.
         futures = [
@@ -190,7 +193,11 @@ def _prepare(expected: dict[str, str], device: str | None) -> None:
 def _run(name: bytes, parcel: bytes, task: bytes) -> Any:
     needs, leaves, item, queue = pickle.loads(task)
     _prepare(*needs)
-    job = jax.tree.unflatten(jax.tree.structure(unpack(name.decode(), parcel)), leaves)
+    files, skeleton = unpack(f"{name.decode()} and its files", parcel)
+    if files and _settled != [name]:
+        move_in(files)
+        _settled[:] = [name]
+    job = jax.tree.unflatten(jax.tree.structure(unpack(name.decode(), skeleton)), leaves)
     if queue:
         item = (item, lambda message: distributed.Queue(queue).put(message))
     return jax.device_get(as_worker(job, item))

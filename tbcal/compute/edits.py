@@ -68,14 +68,25 @@ def noting_files() -> Iterator[None]:
         _reading.reset(token)
 
 
+def note_file(path: str) -> None:
+    """Count a file as part of the model."""
+    ours = path.endswith((".py", ".pyc", "-cache")) or path.startswith(("/proc", "/sys"))
+    if not (ours or _is_compiled_code(path)):
+        path = os.path.abspath(path)
+        _files[path] = _files.get(path) or _stamp(path)
+
+
+def noted_files() -> list[str]:
+    """Those that models have read."""
+    return list(_files)
+
+
 @cache
 def _listen() -> None:
     def note(event: str, arguments: Any) -> None:
-        if event == "open" and _reading.get() and isinstance(arguments[0], str | os.PathLike):
-            path, writing = os.fspath(arguments[0]), arguments[2] & (os.O_WRONLY | os.O_RDWR)
-            ours = path.endswith((".py", ".pyc", "-cache")) or path.startswith(("/proc", "/sys"))
-            if not (writing or ours or _is_compiled_code(path)):
-                _files.setdefault(path, _stamp(path))
+        named = event == "open" and _reading.get() and isinstance(arguments[0], str | os.PathLike)
+        if named and not arguments[2] & (os.O_WRONLY | os.O_RDWR):
+            note_file(os.fspath(arguments[0]))
 
     sys.addaudithook(note)
 

@@ -1,6 +1,7 @@
 """Code as bytes, for a worker that shares no disk with the client."""
 
 import io
+import marshal
 import pickle
 import re
 import site
@@ -9,7 +10,7 @@ import sysconfig
 import threading
 from functools import cache
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -25,6 +26,8 @@ class _Pickler(cloudpickle.Pickler):
     """Makes each module before filling it, since a package and its modules name each other."""
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):  # with its file's name, for the messages of errors
+            return marshal.loads, (marshal.dumps(value),)
         if (
             isinstance(value, ModuleType)
             and value.__name__ in cloudpickle.list_registry_pickle_by_value()

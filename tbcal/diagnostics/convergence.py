@@ -24,6 +24,8 @@ def check_convergence(fit: Contents, summary: pd.DataFrame) -> Iterator[Finding]
     facts = fit._facts
     if "ess" in facts:
         yield from _weights(facts, fit.method)
+    elif facts.get("imported"):
+        yield from _imported(fit, summary)
     elif "r_hat" in summary:
         yield from _chains(fit, summary)
         yield from _trajectories(facts)
@@ -80,6 +82,20 @@ def _chains(fit: Contents, summary: pd.DataFrame) -> Iterator[Finding]:
             "failed" if ess.iloc[0] < HOPELESS_ESS else "warning",
             f"The effective sample size (ESS) of {listed(ess.index[ess < MIN_ESS])} is as low as "
             f"{ess.iloc[0]:.0f}, below {MIN_ESS}. Raise `draws`.",
+        )
+
+
+def _imported(fit: Contents, summary: pd.DataFrame) -> Iterator[Finding]:
+    facts = fit._facts
+    yield from _chains(fit, summary)
+    if facts["foreign"]:
+        yield Finding("foreign", "failed", facts["foreign"])
+    if facts.get("divergences"):
+        yield Finding(
+            "divergences",
+            "warning",
+            f"{facts['divergences']:,} of {facts['transitions']:,} transitions were "
+            "divergences, so part of the posterior may be out of reach.",
         )
 
 

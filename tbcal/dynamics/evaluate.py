@@ -18,6 +18,7 @@ from ..compute.chunks import run_chunks
 from ..compute.edits import noting_files
 from ..compute.parallel import Job
 from ..errors import InputError
+from .external.runs import External
 from .habits import explained, refuse_dates, require_repeatable
 
 Simulate = Callable[..., Mapping[str, Any]]
@@ -93,12 +94,12 @@ jax.tree_util.register_pytree_node(
 )
 
 
-def parameters(free: Mapping[str, Any], fixed: Fixed) -> dict[str, Any]:
+def parameters(free: Mapping[str, Any], fixed: Fixed, xp: Any = jnp) -> dict[str, Any]:
     """Everything that a model receives."""
     found = _Parameters(**{**fixed.numbers, **dict(fixed.switches), **free})
     for name, value in found.items():
         if isinstance(value, Assembled):
-            found[name] = jnp.stack([found[each] for each in value.names]).reshape(value.shape)
+            found[name] = xp.stack([found[each] for each in value.names]).reshape(value.shape)
     return found
 
 
@@ -138,10 +139,18 @@ def require_name(kind: str, name: object) -> None:
         raise InputError(f"The name of each {kind} must be plain text, unlike {name!r}.")
 
 
+def each_row(rows: Mapping[str, np.ndarray], fixed: Fixed) -> list[dict[str, Any]]:
+    """Everything that an external model receives, for each row of some parameters' values."""
+    fixed, count = jax.device_get(fixed), len(next(iter(rows.values()), [0]))
+    return [parameters({k: v[i] for k, v in rows.items()}, fixed, np) for i in range(count)]
+
+
 def run_rows(
     simulate: Simulate, rows: Mapping[str, np.ndarray], fixed: Fixed, batch: int
 ) -> dict[str, np.ndarray]:
     """The outputs for each row of some parameters' values."""
+    if isinstance(simulate, External):
+        return simulate.outputs(each_row(rows, fixed))
     count = len(next(iter(rows.values())))
     if count > _FEW:
         return run_chunks(Job(_run_row, (simulate,), fixed), dict(rows), batch)

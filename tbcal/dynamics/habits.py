@@ -69,7 +69,7 @@ def explained() -> Iterator[None]:
             raise
         raise InputError(
             f"The model treats a parameter, the time or its state as a plain number{_line(error)}. "
-            f"{advice}"
+            f"{advice} Or leave it as it is, and give `Model(..., external=True)`."
         ) from error
 
 

@@ -19,6 +19,8 @@ from ..errors import InputError, require_count, unknown, warn
 from .audit import audit
 from .declaration.strata import Strata
 from .evaluate import Fixed, Simulate, as_arrays, axis, run_rows, trace_and_shapes
+from .external.command import Command
+from .external.runs import External
 from .failure import reasons, told
 from .habits import refuse_dates
 from .outputs import Output, as_dataset, as_table, describe
@@ -108,6 +110,10 @@ class Model:
         gradient: `"forward"` or `"reverse"` differentiation; `"auto"` takes forward mode for a few
             parameters, and either if the model allows only one.
         strata: those that outputs keep, if the function solves no `Compartments` that has them.
+        external: the function is ordinary Python on floats, and is never traced. It runs in other
+            processes, where an exception is a failed run. A stochastic one is `simulate(params,
+            seed)`, with a whole number.
+        time_limit: the seconds after which an external run has failed.
     """
 
     def __init__(
@@ -122,6 +128,8 @@ class Model:
         batch: int = 64,
         gradient: str = "auto",
         strata: Strata | None = None,
+        external: bool = False,
+        time_limit: float | None = None,
     ) -> None:
         if not callable(simulate):
             raise InputError(f"`simulate` must be a function, not {type(simulate).__name__}.")
@@ -140,6 +148,21 @@ class Model:
         self.reference = reference
         self.batch = batch
         self.strata = strata
+        self.external = external
+        if not external and (time_limit is not None or isinstance(simulate, Command)):
+            raise InputError("A `Command` and a `time_limit` need `external=True`.")
+        if time_limit is not None and not (
+            isinstance(time_limit, int | float) and 0 < time_limit < 1e9
+        ):
+            raise InputError(
+                f"`time_limit` must be a positive number of seconds, not {time_limit!r}."
+            )
+        if external and (twin is not None or isinstance(simulate, Steps)):
+            raise InputError("An external model can have no twin, and cannot be stepwise.")
+        if external:
+            seed = SEED if stochastic else None
+            self.simulate = External(simulate, self.times, seed, time_limit)
+            self.reference = reference and External(reference, self.times, seed, None)
 
     @classmethod
     def stepwise(
@@ -219,10 +242,15 @@ class Model:
                 arrays[name] = np.array(spread)
         others = Fixed({name: v for name, v in fixed.items() if name not in arrays})
         with as_now(self.simulate):
-            described = self._outputs(others.updated({k: v[0] for k, v in arrays.items()}))
-            with meanwhile(audit, self.simulate, arrays, others, len(self.times)) as audited:
-                outputs = run_rows(self.simulate, arrays, others, self.batch)
-                sentences = audited()
+            first = others.updated({k: v[0] for k, v in arrays.items()})
+            if self.external:  # whose shapes only a run can show
+                outputs, sentences = run_rows(self.simulate, arrays, others, self.batch), []
+                described = self._outputs(first)
+            else:
+                described = self._outputs(first)
+                with meanwhile(audit, self.simulate, arrays, others, len(self.times)) as audited:
+                    outputs = run_rows(self.simulate, arrays, others, self.batch)
+                    sentences = audited()
         every = [v.reshape(len(v), -1) for v in outputs.values() if np.isnan(v).any()]
         if every and (failed := reasons(np.hstack(every))):
             sentences.append(f"{failed.total():,} of {min(lengths):,} runs failed. {told(failed)}")

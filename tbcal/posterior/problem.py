@@ -1,7 +1,7 @@
 """A calibration problem: a model, what is assumed about its parameters, and what was observed."""
 
 import copy
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
@@ -21,9 +21,11 @@ from ..dynamics.evaluate import (
     as_arrays,
     as_columns,
     axis,
+    each_row,
     require_name,
     trace_of,
 )
+from ..dynamics.external.runs import TRIES, External
 from ..dynamics.model import PATH, SEED, Model, hashable
 from ..dynamics.survey import watches
 from ..errors import InputError, hint, unknown
@@ -36,6 +38,7 @@ from ..readers.targets import as_frame, parse_targets
 from .elements import in_elements, overlaid, parts_of
 from .matching import matched
 from .observations import Frame, Observations
+from .open import LogDensity, numpyro_model
 from .posterior import LogLikelihood, Posterior
 from .space import Space
 
@@ -90,6 +93,7 @@ class Problem:
         self._spellings = {fold(name): name for name in self._local | self._unobserved}
         first = self.at(self.places[0]) if self.places else self
         with self._as_now():
+            first._tried(model.simulate)
             self._outputs = model._outputs(first._abstract())
         self._everywhere = matched(rows, model, self._outputs, first._values, first._strata())
         self._frame = Frame.of(self._everywhere)
@@ -165,6 +169,40 @@ class Problem:
         rows = {k: np.broadcast_to(v, (leading or (1,)) + shapes[k]) for k, v in given.items()}
         result = self.model.run(rows, self.fixed)
         return result if leading else result.isel({axis("draw", result.data_vars): 0})
+
+    def log_density(self) -> LogDensity:
+        """The posterior as a function of a vector, with its gradient and transforms."""
+        return LogDensity(self._in_the_open("`log_density`"))
+
+    def numpyro_model(self) -> Callable[[], None]:
+        """The same as a numpyro model, with a site for each parameter."""
+        return numpyro_model(self._in_the_open("`numpyro_model`"), self.priors)
+
+    def _in_the_open(self, what: str) -> Posterior:
+        self._require_deterministic(what)
+        with self._as_now():
+            return self._posterior()
+
+    def _require_deterministic(self, what: str) -> None:
+        if self.model.stochastic:
+            raise InputError(
+                f"{what} needs an exact likelihood, which a stochastic model lacks. See "
+                "`particle_likelihood`, and `problem.twin()`."
+            )
+
+    def _tried(self, simulate: Any) -> str:
+        """Run an external model at some draws of the prior until it works, and give its digest."""
+        if not isinstance(simulate, External):
+            return ""
+        rng, rows = np.random.default_rng(0), dict[str, Any]()
+        if self.priors:
+            space = Space(self.priors)
+            points = space.draw(TRIES, rng)
+            rows = space.values_by_row(
+                points[np.argsort(np.abs(points - np.median(points, axis=0)).sum(axis=1))]
+            )
+        seeds = {name: np.arange(float(TRIES)) for name in self.model._noise}
+        return simulate.try_out(each_row(rows | seeds, Fixed(self.fixed)))
 
     @property
     def _usual_method(self) -> str:

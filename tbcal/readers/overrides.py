@@ -1,6 +1,7 @@
 """A study's parameters, with a user's changes from `--priors` and `--set`."""
 
 import math
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,19 +17,32 @@ _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0"
 
 
 def overridden(
-    table: Source, defaults: Mapping[str, Any], priors: Source | None, changes: Mapping[str, Any]
+    table: Source, defaults: Mapping[str, Any], priors: Source | None, given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """A parameter table and `defaults`, then the rows of the file `priors`, then `changes`."""
+    """A parameter table and `defaults`, then the rows of the file `priors`, then `given`."""
     rows = parameter_rows(table)
     units = {name: row.text("unit") for name, row in rows.items()}
     values = {name: parse_prior(row) for name, row in rows.items()} | dict(defaults)
-    spellings = {name.casefold(): name for name in values}
+    return values | changes(values, units, priors, given)
+
+
+def changes(
+    current: Mapping[str, Any],
+    units: Mapping[str, str],
+    priors: Source | None,
+    settings: Mapping[str, Any],
+) -> dict[str, Any]:
+    """What `priors` and then `settings` change. Only those that have `units` can get a prior."""
+    values = ChainMap(changed := dict[str, Any](), dict(current))
+    spellings = {name.casefold(): name for name in values} | {name: name for name in values}
     for given, row in ({} if priors is None else parameter_rows(priors)).items():
-        if (name := spellings.get(given.casefold())) not in rows:
-            raise row.error("name", f"Unknown parameter {given!r}. {hint(given, rows)}")
+        if (name := spellings.get(given) or spellings.get(given.casefold(), "")) not in units:
+            raise row.error(
+                "name", f"Unknown parameter {given!r}. {hint(given, units.keys() & values)}"
+            )
         values[name] = parse_prior(replace(row, cells={**row.cells, "unit": units[name]}))
-    for given, value in changes.items():
-        if (name := spellings.get(given.casefold())) is None:
+    for given, value in settings.items():
+        if (name := spellings.get(given) or spellings.get(given.casefold(), "")) not in values:
             raise unknown("parameter", given, values)
         if isinstance(value, str):
             value = _like(values[name], name, value.strip())
@@ -43,7 +57,7 @@ def overridden(
                 f"{name!r} is a proportion, between 0 and 1, not {value:g}. A percentage needs %."
             )
         values[name] = value
-    return values
+    return changed
 
 
 def _like(default: Any, name: str, text: str) -> Any:

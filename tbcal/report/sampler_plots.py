@@ -24,19 +24,21 @@ def traces(fit: Fit, parameters: Sequence[str] | None = None) -> Figure:
     worst = table["r_hat"].fillna(np.inf).nlargest(MOST_TRACES).index
     names = chosen(fit, parameters or [name for name in table.index if name in worst], MOST_TRACES)
     columns = fit._columns("posterior")
-    figure, (*grid, last) = panels(len(names) + 1, legend=True)
-    for axes, name in zip(grid, names, strict=True):
+    stats = fit.tree["sample_stats"]
+    figure, grid = panels(len(names) + ("energy" in stats), legend=True)
+    for axes, name in zip(grid, names, strict=False):
         for chain, path in enumerate(columns[name]):
             axes.plot(path, color=COLOURS[chain % 6], lw=0.5, alpha=0.75, rasterized=True)
         name_axes(axes, name, f"draw (R-hat {table['r_hat'][name]:.3f})", unit(fit, name))
-    energy = fit.tree["sample_stats"]["energy"].to_numpy()
-    for values, style in (
-        (energy - energy.mean(), {"fill": True, "color": GREY, "alpha": 0.5}),
-        (np.diff(energy), {"color": "black"}),
-    ):
-        last.stairs(*np.histogram(values[np.isfinite(values)], 30, density=True), **style)
-    name_axes(last, "Energy (grey), its steps (line)", "centred energy", "density")
-    chains = range(min(len(energy), 6))
+    if "energy" in stats:
+        energy = stats["energy"].to_numpy()
+        for values, style in (
+            (energy - energy.mean(), {"fill": True, "color": GREY, "alpha": 0.5}),
+            (np.diff(energy), {"color": "black"}),
+        ):
+            grid[-1].stairs(*np.histogram(values[np.isfinite(values)], 30, density=True), **style)
+        name_axes(grid[-1], "Energy (grey), its steps (line)", "centred energy", "density")
+    chains = range(min(stats.sizes["chain"], 6))
     add_legend(figure, {f"Chain {c}": Line2D([], [], color=COLOURS[c]) for c in chains})
     return figure
 

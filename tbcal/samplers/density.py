@@ -12,7 +12,8 @@ import numpy as np
 
 from ..compute.chunks import in_batches, run_chunks
 from ..compute.parallel import Job, parallel_map, stop_if_abandoned
-from ..dynamics.evaluate import run_rows
+from ..dynamics.evaluate import each_row, run_rows
+from ..dynamics.external.runs import External
 from ..dynamics.failure import reasons
 from ..dynamics.model import Model, new_seeds
 from ..errors import InputError
@@ -33,6 +34,13 @@ def _residuals(posterior: Posterior, row: Any) -> Any:
     return posterior.observations.residuals(found["predicted"], found["scales"])[0]
 
 
+def _terms_given(detailed: bool, posterior: Posterior, row: Any) -> tuple[Any, ...]:
+    """As `Posterior.terms`, for a run that has been made."""
+    point, *run = row
+    terms = (*posterior.space.log_prior(point), posterior.compare(*run)["log_likelihood"])
+    return (*terms, _residuals(posterior, run)) if detailed else terms
+
+
 class Density:
     """An unnormalised posterior over unconstrained points."""
 
@@ -47,6 +55,7 @@ class Density:
         costly: bool = False,
     ) -> None:
         self.costly = costly  # a run takes far longer than any sampler's own work on it
+        self.external = isinstance(posterior.simulate, External)
         sizes = posterior.space.size, len(posterior.observations.value)
         self.detailed = costly and bool(np.less_equal(sizes, _MOST_FOR_DETAIL).all())
         self._terms = Posterior.terms_and_residuals if self.detailed else Posterior.terms
@@ -104,7 +113,13 @@ class Density:
             job = Job(self._terms, (), self.pure)
             return {"terms": np.column_stack(run_chunks(job, points, batch, advance)).T}
 
-        found = compute() if len(points) <= batch else self.recall(points, compute)
+        if isinstance(model := self.pure.simulate, External):  # which keeps its own checkpoints
+            free = self.pure.space.values_by_row(points)
+            rows = (points, free, model.outputs(each_row(free, self.pure.fixed), advance))
+            terms = in_batches(Job(_terms_given, (self.detailed,), self.pure), rows, self._batch)
+            found = {"terms": np.column_stack(terms).T}
+        else:
+            found = compute() if len(points) <= batch else self.recall(points, compute)
         prior, stretch, likelihood = found["terms"][:3]
         failed = np.isnan(likelihood)
         counted = failed
@@ -130,6 +145,8 @@ class Density:
     @cached_property
     def differentiable(self) -> bool:
         """Whether the model has a finite gradient."""
+        if self.external:
+            return False
         try:
             return self.gradient.finite
         except InputError:

@@ -143,6 +143,8 @@ def imis(
     starts = 3 * (local and not density.stochastic) if starts is None else starts
     if starts and density.stochastic:
         raise InputError("A stochastic model cannot be optimised. Leave `starts` out.")
+    if initial is None and density.external:
+        initial = min(max(100 * density.size, 200), 4096)
     if initial is None:
         initial = min(max(1000 * density.size, 2000), 20_000) if local else 4096
     increment = min(max(100 * density.size, 256), 2048) if increment is None else increment

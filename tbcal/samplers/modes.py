@@ -27,7 +27,7 @@ def prior_draws(
     density: Density, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws from the prior with their log densities: more only if few of `count` are feasible."""
-    for size in (2048, 16_384, 131_072):
+    for size in (64, 512, 4096) if density.external else (2048, 16_384, 131_072):
         points = density.draw_prior(size, rng)
         prior, likelihood = density.evaluate(points)
         if np.isfinite(likelihood).sum() >= count:

@@ -51,7 +51,8 @@ def sir(
         )
 
     first: Any = None
-    size = samples or _FIRST_ROUND
+    least = _FIRST_ROUND // (10 if density.external else 1)
+    size = samples or least
     with progress("SIR") as bar:
         while size := min(size, _LARGEST_ROUND, budget - len(every)):
             bar.expect(size)
@@ -70,10 +71,8 @@ def sir(
                     break
                 found = history[-1]["ess" if feasible is None else "feasible"]
                 shortfall = 1.1 * (feasible or goal) / max(found, 1) - 1
-                size = _FIRST_ROUND * int(
-                    np.ceil(
-                        len(every) * max(shortfall, 0.5 * (feasible is None), 1e-9) / _FIRST_ROUND
-                    )
+                size = least * int(
+                    np.ceil(len(every) * max(shortfall, 0.5 * (feasible is None), 1e-9) / least)
                 )
     require_any(density, every)
     stopped = ""
@@ -96,10 +95,11 @@ def sir(
 
 def _cut_short(density: Density, points: np.ndarray, rng: np.random.Generator) -> str:
     """A sentence, if runs fail beside the posterior, however few they are of the prior's."""
-    a, b, c = points[rng.integers(len(points), size=(3, 500))]
+    count = 100 if density.external else 500
+    a, b, c = points[rng.integers(len(points), size=(3, count))]
     before = density.failures
     density.evaluate(a + (b - c) / 2)
-    share, density.failures = (density.failures - before) / 500, before
+    share, density.failures = (density.failures - before) / count, before
     if share < 0.02:
         return ""
     return (

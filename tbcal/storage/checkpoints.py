@@ -5,6 +5,7 @@ returns at once. No sampler has to save or restore a state of its own.
 """
 
 import io
+import threading
 import time
 import zipfile
 from collections.abc import Callable, Iterable
@@ -29,6 +30,7 @@ class Journal:
         self._write, self._interval = write, interval
         self._written = time.monotonic()
         self._new: dict[str, Any] = {}
+        self._lock = threading.Lock()
         self._known: dict[str, Arrays] = {}
         for page in pages:
             for name, array in _read(page).items():
@@ -39,17 +41,25 @@ class Journal:
         """What `compute` gives, or gave before for the same `arguments`."""
         if self._write is None:
             return compute()
-        key = digest(arguments)
-        if key in self._known:
-            return self._known.pop(key)
-        found = compute()
-        self._new |= {f"{key}.{field}": array.copy() for field, array in found.items()}
-        if time.monotonic() - self._written >= self._interval:
-            page, new, self._new = io.BytesIO(), self._new, {}
-            np.savez(page, **new)
-            self._write(page.getvalue())
-            self._written = time.monotonic()
+        if (found := self.find(key := digest(arguments))) is None:
+            self.keep(key, found := compute())
         return found
+
+    def find(self, key: str) -> Arrays | None:
+        """What an earlier attempt kept under a key. It is given once."""
+        return self._known.pop(key, None)
+
+    def keep(self, key: str, found: Arrays) -> None:
+        """Have some arrays in the next page."""
+        if self._write is None:
+            return
+        with self._lock:
+            self._new |= {f"{key}.{field}": array.copy() for field, array in found.items()}
+            if time.monotonic() - self._written >= self._interval:
+                page, new, self._new = io.BytesIO(), self._new, {}
+                np.savez(page, **new)
+                self._write(page.getvalue())
+                self._written = time.monotonic()
 
 
 def _read(page: bytes) -> Arrays:

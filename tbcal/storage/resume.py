@@ -227,11 +227,12 @@ class Ledger:
                 )
             self._unwritable = True
 
-    def tidy(self, kind: str) -> None:
-        """Delete the checkpoints of fits that have been saved."""
+    def tidy(self, kind: str, every: bool = False) -> None:
+        """Delete the checkpoints of fits that have been saved, or `every` one of a kind."""
         parent = self.folder / "checkpoints" / kind
         for journal in parent.glob("*"):
-            if (self.folder / kind / f"{journal.name}.nc").exists() or not any(journal.glob("*")):
+            saved = (self.folder / kind / f"{journal.name}.nc").exists()
+            if every or saved or not any(journal.glob("*")):
                 shutil.rmtree(journal, ignore_errors=True)
         for empty in (parent, parent.parent):
             if empty.is_dir() and not any(empty.iterdir()):

@@ -19,9 +19,10 @@ from ..readers.notes import taking_notes
 from ..storage.files import PathLike
 from ..storage.fingerprint import digest
 from ..storage.resume import opened, require_usable, started_by
+from .file import OWN_TARGETS, FileStudy
 from .folder import MANIFEST, REPORT, Saved
 from .stages import Plan, settings, stages
-from .study import EXTRAS, Request, Study, study_name
+from .study import EXTRAS, Request, Study, find_study, study_name, study_names
 
 
 def set_up(study: Study, request: Request) -> tuple[Problem, Request]:
@@ -48,7 +49,8 @@ def set_up(study: Study, request: Request) -> tuple[Problem, Request]:
         raise InputError(f"There are directions for reading {role}, but no such file was given.")
     with taking_notes():
         problem = study.problem(request)
-    request = replace(request, method=settings(study, request, problem, request.method).method)
+    chosen = settings(study, request, problem, request.method)
+    request = replace(request, method=request.method and chosen.method)
     if request.places:
         problem = problem.at(*(study.place(name, request) for name in request.places))
     if "all" in problem.places and len(problem.places) > 1:
@@ -56,27 +58,47 @@ def set_up(study: Study, request: Request) -> tuple[Problem, Request]:
     return problem, request
 
 
+def as_study(study: Study | PathLike) -> Study:
+    """An installed study by its name, or the one that a Python file defines."""
+    if isinstance(study, Study):
+        return study
+    if isinstance(study, str) and study in study_names():
+        return find_study(study)
+    if os.path.isfile(inside := Path(study, "study.py")):
+        return FileStudy(inside)
+    return FileStudy(study) if Path(study).suffix.casefold() == ".py" else find_study(str(study))
+
+
 def run_study(
-    study: Study,
-    request: Request,
+    study: Study | PathLike,
+    request: Request | None = None,
     out: PathLike | None = None,
     *,
     geojson: PathLike | None = None,
 ) -> Saved:
     """Calibrate every place, analyse, and write the results into a folder.
 
-    `out` is new or empty, or holds the same run, which then resumes. By default it is that run's
-    unfinished folder under `results/`, or else the next free one.
+    `study` may be an installed one's name, or a Python file that defines a `problem`. `out` is new
+    or empty, or holds the same run, which then resumes. By default it is that run's unfinished
+    folder under `results/`, or else the next free one.
     """
     if out is not None:
         require_usable(Path(out))
+    study, caller = as_study(study), Path.cwd()
+    request = study._located(request or Request())
+    with study._surroundings():
+        here = Path() if Path.cwd() == caller else caller
+        return _run(study, request, here, out and here / out, geojson and here / geojson)
+
+
+def _run(study: Study, request: Request, here: Path, out: Any, geojson: Any) -> Saved:
     with taking_notes() as notes:
         problem, request = set_up(study, request)
         joint = study.joint(request) if request.pooled else None
         if geojson is not None:
             read_boundaries(geojson, problem.places)
     command = _command(study, request)
-    with opened(_default_folder(study, command) if out is None else out, command) as ledger:
+    with opened(_default_folder(study, command, here) if out is None else out, command) as ledger:
         ledger.agree("run", _origin(study, request), (ledger.folder / MANIFEST).exists())
         plan = Plan(study, request, ledger, geojson, tuple(notes))
         done: Any = problem
@@ -99,7 +121,7 @@ def _origin(study: Study, request: Request) -> dict[str, dict[str, Any]]:
     return {
         "settings": {name: _plain(value) for name, value in vars(request).items() if value},
         "study": {
-            "its code": _source(type(study)),
+            "its code": study._code() if isinstance(study, FileStudy) else _source(type(study)),
             **{
                 name: digest(path.read_bytes())
                 for name, path in (study.tables() | files).items()
@@ -121,26 +143,35 @@ def _source(kind: type) -> str:
     return digest(sorted(map(code_digest, functions)))
 
 
-def _default_folder(study: Study, command: str) -> Path:
-    name = study_name(study) or type(study).__name__.lower()
+def _default_folder(study: Study, command: str, here: Path) -> Path:
+    name = (
+        study.name
+        if isinstance(study, FileStudy)
+        else study_name(study) or type(study).__name__.lower()
+    )
     names = itertools.chain([name], (f"{name}-{n}" for n in itertools.count(2)))
     return next(
         folder
-        for folder in map(Path("results").joinpath, names)
+        for folder in map((here / "results").joinpath, names)
         if not folder.exists() or (started_by(folder) == command and not (folder / REPORT).exists())
     )
 
 
 def _command(study: Study, request: Request) -> str:
     """What to type to repeat a run."""
-    name, given = study_name(study), [*request.values.values(), *request.options.values()]
+    name = study.given if isinstance(study, FileStudy) else study_name(study)
+    given = [*request.values.values(), *request.options.values()]
     if name is None or not all(isinstance(value, str | int | float) for value in given):
-        call = f"tbcal.run_study({type(study).__name__}(), {request!r}, out)"
+        which = repr(name) if isinstance(study, FileStudy) else f"{type(study).__name__}()"
+        call = f"tbcal.run_study({which}, {request!r}, out)"
         return re.sub(r" at 0x[0-9a-f]+", "", call)
     options: list[tuple[str, object]] = [("place", place) for place in request.places]
     options += [("who", file) for file in request.who]
     plain = ("unaids", "until", "targets", "priors", "method", "draws", "seed")
     options += [(key, value) for key in plain if (value := getattr(request, key)) not in ("", None)]
+    options = [
+        x for x in options if x != ("targets", OWN_TARGETS) or not isinstance(study, FileStudy)
+    ]
     options += [("set", f"{key}={value}") for key, value in request.values.items()]
     options += [("option", f"{key}={value}") for key, value in request.options.items()]
     for role, how in request.reading.items():

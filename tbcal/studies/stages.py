@@ -8,21 +8,25 @@ from typing import Any
 
 import pandas as pd
 
-from ..calibration.batch import fit_places, reason, saved_fit
+from ..calibration.batch import EXTERNAL_SECONDS, fit_places, reason, saved_fit
+from ..calibration.choice import announce, choose
 from ..calibration.joint import JOINT, Joint
 from ..calibration.methods import Settings, checked
 from ..compute.progress import progress
 from ..diagnostics.places import missed_totals, shared_misses
+from ..dynamics.external.runs import checkpointed
 from ..errors import CalibrationError, gathered_warnings
 from ..fits.fit import Fit
 from ..posterior.problem import Problem
 from ..report.exhibit import Exhibit, flat, is_table
+from ..storage.checkpoints import Journal
 from ..storage.files import PathLike, write_text
 from ..storage.resume import Ledger, set_aside
 from .folder import MANIFEST, REPORT, WARNING, Damaged, Saved, edited, read_folder
 from .results import comparison_table, results_table
 from .study import Analysis, Request, Study
 
+_ANALYSIS = "analysis"
 POOLED = {"settings": {"pooled": True}}  # the origin of fits that are parts of a joint one
 
 
@@ -63,6 +67,8 @@ def prepare(plan: Plan, problem: Problem) -> Work:
 def fit(plan: Plan, work: Work, kind: str = "fits") -> Work:
     """Each place on its own."""
     chosen = settings(plan.study, plan.request, work.problem, plan.request.method)
+    if not plan.request.method:
+        announce(*choose(work.problem, bool(chosen.options)))
     places = fit_places(work.problem, chosen, plan.ledger, kind)
     for name, stage in work.stages.items():  # only now is the folder known to be this run's
         _keep(plan.ledger, "stages", name, stage)
@@ -90,7 +96,10 @@ def conclude(plan: Plan, work: Work) -> Saved:
     folder, fits = plan.ledger.folder, _fitted(work)
     if (earlier := _finished(plan.ledger, work)) is not None:
         return earlier
-    with gathered_warnings() as cautions:
+    # The runs of an external model are too costly to lose.
+    keep = partial(plan.ledger.add_page, _ANALYSIS, _ANALYSIS)
+    journal = Journal(plan.ledger.pages(_ANALYSIS, _ANALYSIS), keep, EXTERNAL_SECONDS)
+    with gathered_warnings() as cautions, checkpointed(journal):
         found = (
             plan.study.analyse(work.problem, fits, plan.request) if fits else Analysis(results={})
         )
@@ -103,7 +112,7 @@ def conclude(plan: Plan, work: Work) -> Saved:
         folder,
         title=plan.study.title,
         command=plan.ledger.command,
-        method=plan.request.method,
+        method=plan.request.method or next((fit.method for fit in fits.values()), ""),
         stages=work.stages,
         places={
             p: each if isinstance(each, Fit) else reason(each) for p, each in work.places.items()
@@ -121,6 +130,7 @@ def conclude(plan: Plan, work: Work) -> Saved:
     for name in (MANIFEST, REPORT):  # of a run in which places had failed
         (folder / name).unlink(missing_ok=True)
     run.write()
+    plan.ledger.tidy(_ANALYSIS, every=True)
     return run
 
 
@@ -170,7 +180,7 @@ def settings(study: Study, request: Request, problem: Problem, method: str) -> S
     name = checked(problem, method, request.draws or 0, request.seed, {}).method
     own = request.options if request.pooled == isinstance(problem, Joint) else {}
     options = {**study.options.get(name, {}), **own}
-    return checked(problem, name, request.draws or 0, request.seed, options)
+    return checked(problem, method and name, request.draws or 0, request.seed, options)
 
 
 def _keep(ledger: Ledger, kind: str, name: str, fit: Fit) -> None:

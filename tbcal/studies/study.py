@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -133,6 +134,13 @@ class Study(abc.ABC):
         """The files that a user may edit and pass back, by the name to write each under."""
         targets = {f"targets-{name}.csv": path for name, path in self.target_sets.items()}
         return {"parameters.csv": self.parameter_table, **targets}
+
+    def _located(self, request: Request) -> Request:
+        return request
+
+    def _surroundings(self) -> AbstractContextManager[None]:
+        """The block in which the study's own code runs."""
+        return nullcontext()
 
     def targets(self, request: Request) -> Path | Table:
         """The file of targets that a request means."""

@@ -14,11 +14,13 @@ import numpyro.distributions as dist
 import psutil
 import pytest
 import xarray as xr
+from studies.test_file import STUDY, write_study
 
 import tbcal
 from tbcal.calibration import batch
 from tbcal.compute import cluster, parallel
 from tbcal.storage.resume import Ledger
+from tbcal.studies.file import FileStudy
 
 OWN_MODULE = """
 import jax.numpy as jnp
@@ -127,6 +129,33 @@ def test_an_edited_model_is_sent_again(client):
     with tbcal.computing(scheduler=client.scheduler.address):
         for factor[0] in (1.0, 2.0):
             assert (model.run({"x": np.ones(200)})["y"] == factor[0]).all()
+
+
+@pytest.mark.parametrize("external", [False, True])
+def test_a_file_takes_its_folder_to_workers_that_cannot_see_it(
+    client, external, tmp_path, monkeypatch
+):
+    text = STUDY.replace("Model(simulate)", f"Model(simulate, external={external})")
+    path = write_study(tmp_path / "home", text.replace("joint =", "#"))
+    request, sent = (
+        tbcal.Request(method="sir", draws=100, options={"samples": 300}),
+        cluster.belongings,
+    )
+
+    def send_and_hide():
+        files = sent()
+        (tmp_path / "home").rename(tmp_path / "moved")  # the client is still inside it
+        monkeypatch.setattr(cluster, "belongings", lambda: files)
+        return files
+
+    alone = tbcal.run_study(path, request, tmp_path / "alone")
+    monkeypatch.setattr(cluster, "belongings", send_and_hide)
+    study = FileStudy(path)
+    with tbcal.computing(scheduler=client.scheduler.address), study._surroundings():
+        fits = tbcal.calibrate_places(study._names["problem"], "sir", draws=100, samples=300)
+    assert (tmp_path / "moved").exists()
+    for place, fit in fits.items():
+        xr.testing.assert_equal(fit.tree["posterior"], alone.places[place].tree["posterior"])
 
 
 @pytest.fixture

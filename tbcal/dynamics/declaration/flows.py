@@ -1,6 +1,8 @@
 """Flows as they are declared, and as routes between single compartments."""
 
 import math
+import os
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -35,6 +37,11 @@ class Flow:
     rate: Any
     name: Labels = ()
     redraw: str | None = None
+
+    def __post_init__(self) -> None:
+        caller = sys._getframe(2)  # since a flow is checked only after `flows` has returned
+        if not str(caller.f_globals.get("__name__")).startswith(("tbcal.dynamics", "dataclasses")):
+            object.__setattr__(self, "_line", (caller.f_lineno, caller.f_code.co_filename))
 
 
 @dataclass(frozen=True)
@@ -80,8 +87,7 @@ def resolve(
     Given `people`, a flow that redraws a stratum becomes a departure and a pooled arrival, which is
     far cheaper than a route for each label, and the same in expectation.
     """
-    nowhere: Frame = (None,) * len(layout.strata.shape)
-    routes = []
+    routes: list[Route] = []
     entries: list[tuple[Any, Route]] = []
     for flow in flows:
         moments: tuple[float, ...] = ()
@@ -89,23 +95,35 @@ def resolve(
             moments, flow = _moments(flow), Flow(flow.source, flow.target, flow.share, flow.name)
         if not isinstance(flow, Flow):
             raise InputError(f"`flows` must return Flow objects, but gave {type(flow).__name__}.")
-        ends: list[tuple[str | None, Frame, str | None, Frame]]
-        if flow.source is None:
-            if flow.target is None:
-                raise InputError("A flow needs a source, a target or both.")
-            ends = [(None, nowhere, *end) for end in layout.select(flow.target)]
-        elif flow.target is None:
-            ends = [(*end, None, nowhere) for end in layout.select(flow.source)]
-        else:
-            ends = list(_pair(layout.select(flow.source), as_selection(flow.target), layout))
-        for end in ends:
-            if flow.redraw is None:
-                routes.append(replace(_route(flow, layout, *end), moments=moments))
-                entries += [(flow.rate, routes[-1])] * (flow.source is None)
-            else:
-                routes += _redrawn(flow, layout, people, *end)
+        try:
+            found = _routes(flow, layout, people)
+        except InputError as error:
+            if not (line := vars(flow).get("_line")):
+                raise
+            where = f"The flow is at line {line[0]} of {os.path.basename(line[1])}."
+            raise InputError(f"{error} {where}") from None
+        if flow.redraw is None:
+            found = [replace(route, moments=moments) for route in found]
+            entries += [(flow.rate, route) for route in found if flow.source is None]
+        routes += found
     _require_all_enter(entries, layout)
     return routes
+
+
+def _routes(flow: Flow, layout: Layout, people: Mapping[str, Any] | None) -> list[Route]:
+    nowhere: Frame = (None,) * len(layout.strata.shape)
+    ends: list[tuple[str | None, Frame, str | None, Frame]]
+    if flow.source is None:
+        if flow.target is None:
+            raise InputError("A flow needs a source, a target or both.")
+        ends = [(None, nowhere, *end) for end in layout.select(flow.target)]
+    elif flow.target is None:
+        ends = [(*end, None, nowhere) for end in layout.select(flow.source)]
+    else:
+        ends = list(_pair(layout.select(flow.source), as_selection(flow.target), layout))
+    if flow.redraw is None:
+        return [_route(flow, layout, *end) for end in ends]
+    return [route for end in ends for route in _redrawn(flow, layout, people, *end)]
 
 
 def _moments(event: Event) -> tuple[float, ...]:

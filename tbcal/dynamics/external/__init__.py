@@ -1,0 +1,1 @@
+"""Models that are not JAX: their runs, the processes that make them, and other programs."""
