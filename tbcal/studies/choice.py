@@ -128,7 +128,7 @@ def _decided(
     ratios = np.abs([*table["icer"], *choice.pairwise()["icer"][:1]])
     reach = max([2 * (threshold or 0), *(2.5 * ratios[np.isfinite(ratios)])]) or 1.0
     grid = np.linspace(0, min(reach, 10 * threshold) if threshold else reach, 61)
-    evpi, unit = choice.evpi(grid), f"{money or 'cost'} per unit of {effect}"
+    evpi, unit = choice.evpi(grid), f"{money} per {re.sub('(?<=ALY)s', '', effect)}".strip()
     worth = float(evpi.idxmax()) if threshold is None else threshold
 
     def amount(value: float) -> str:
@@ -140,7 +140,7 @@ def _decided(
         return figure(found.mean) + ends
 
     notes = [
-        f"Against {first}, {name} has {spanned(choice.effects[name])} {effect}, at an added "
+        f"Against {first}, {name} gives {spanned(choice.effects[name])} {effect}, at an added "
         "cost of " + f"{spanned(choice.costs[name])} {money}".strip() + "."
         for name in choice.costs.columns[1:]
     ]
@@ -149,7 +149,7 @@ def _decided(
         best = choice.acceptability_frontier(threshold).iloc[0]
         chance = f"a chance of {best['probability']:.0%}".replace("100%", "over 99%")
         notes.append(
-            f"If a unit of {effect} is worth {amount(threshold)}, the best choice on average is "
+            f"At {figure(threshold)} {unit}, the best choice on average is "
             f"{best['strategy']}, with {chance} of being best. Perfect information is worth "
             f"{amount(choice.evpi(threshold))}."
         )
@@ -160,7 +160,13 @@ def _decided(
         money or "value",
     )
     shown = [
-        ("frontier", f"Mean added cost and {effect} against {first}, cheapest first.", table),
+        (
+            "frontier",
+            f"Mean added cost and {effect} against {first}, cheapest first.",
+            table.rename_axis("scenario").rename(
+                columns={"cost": "added cost", "effect": effect, "icer": "ICER"}
+            ),
+        ),
         ("plane", "Each dot is a draw.", plots.plane(choice, first, money, effect)),
         (
             "acceptability",
@@ -178,7 +184,7 @@ def _decided(
             "acceptability",
             "By willingness to pay: each scenario's chance of being best, and the value of "
             "perfect information.",
-            chances.iloc[::6],
+            chances.iloc[::6].rename_axis("willingness to pay"),
         )
     )
     return notes, [Exhibit(name, _HEADING, caption, content) for name, caption, content in shown]
@@ -208,6 +214,7 @@ def _valued(
 def _curves(runs: ScenarioRuns, declared: Scenarios, units: Mapping[str, str]) -> list[Exhibit]:
     """In the first place, the outputs of no stratum that the scenarios change."""
     from ..report import decision_plots as plots
+    from ..report.style import plain
 
     (places, scenarios, _, times), place, found = (
         _dims(runs),
@@ -225,6 +232,7 @@ def _curves(runs: ScenarioRuns, declared: Scenarios, units: Mapping[str, str]) -
             }
             words = str(name).replace("_", " ") + f" in {place}" * (len(runs.inputs) > 1)
             drawn = plots.curves(bands, "time", units.get(str(name), ""))
+            drawn.axes[0].set_title(plain(words, 50), loc="left")
             found.append(
                 Exhibit(
                     f"scenarios_{name}",
