@@ -51,6 +51,10 @@ def fit_from(problem: Problem, draws: Any, *, method: str = "imported", seed: in
             "The draws must be finite, and by chain and then draw, with at least 8 draws a "
             f"chain. These have shape {points.shape[:-1]}."
         )
+    if len(points) == 1:  # R-hat compares its halves
+        even = points.shape[1] // 2 * 2
+        points = points[0, :even].reshape(2, even // 2, -1)
+        stats = {name: np.ravel(each)[:even].reshape(2, -1) for name, each in stats.items()}
     rng = random_numbers(seed, place)
     with problem._as_now():
         density = Density(posterior, problem.model.batch, problem.model.gradient)
@@ -154,7 +158,12 @@ def _foreign(
     )[0][:-1]
     way = covariance @ slope / math.sqrt(max(slope @ covariance @ slope, 1e-300))
     stretch = math.exp(_SHIFT / math.sqrt(2 * density.size))
-    moves = {"lie off its centre": lambda sign: (chosen[~half] + sign * _SHIFT * way, 0.0)}
+    moves = {
+        "lie off its centre, or have the wrong spread": lambda sign: (
+            chosen[~half] + sign * _SHIFT * way,
+            0.0,
+        )
+    }
     moves["are too narrow or too wide"] = lambda sign: (
         centre + offsets[~half] * stretch**sign,
         sign * density.size * math.log(stretch),

@@ -17,7 +17,7 @@ import pandas as pd
 from ..compute.chunks import run_chunks
 from ..compute.edits import noting_files
 from ..compute.parallel import Job
-from ..errors import InputError
+from ..errors import InputError, hint
 from .external.runs import External
 from .habits import explained, refuse_dates, require_repeatable
 
@@ -84,7 +84,10 @@ class _Parameters(dict):
         found = re.fullmatch(r"(?s)(.+)\[(\d+)\]", str(name))  # `as_arrays` may have joined it
         if found and int(found[2]) < (*np.shape(self.get(found[1], 0)), 0)[0]:
             return self[found[1]][int(found[2])]
-        raise InputError(f"The model reads {name!r}, which has neither a prior nor a fixed value.")
+        advice = f" {hint(name, self)}" * hint(name, self).startswith("Did")
+        raise InputError(
+            f"The model reads {name!r}, which has neither a prior nor a fixed value.{advice}"
+        )
 
 
 jax.tree_util.register_pytree_node(

@@ -1,7 +1,10 @@
 """From declared scenarios to a study's analysis: results, frontier and value of information."""
 
+import operator
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -35,14 +38,21 @@ def analysed(problem: Problem, fits: Mapping[str, Fit], declared: Scenarios, see
         model.simulate.announce(draws * new * len(fits), "The scenarios need")
     given = {name: getattr(declared, name) for name in ("model", "shared", "by_place")}
     runs = run_scenarios(problem, fits, declared.changes, **given, draws=draws, seed=seed)
+    runs, declared = _without_failures(runs, declared)
     results, units = _outputs(runs), model.units
+    pasts = [] if declared.model else list(_other_pasts(problem, runs, declared))
     exhibits = _curves(runs, declared, units) if len(declared.changes) > 1 else []
     if not (declared.cost and declared.effect):
-        return Analysis(results=results, exhibits=exhibits)
+        return Analysis(results=results, notes=pasts, exhibits=exhibits)
     places = [*fits, *["all"] * (len(fits) > 1)]
     choices = {place: _choice(runs, declared, place) for place in places}
     gained = f"{declared.harm}_averted" if declared.harm else f"{declared.benefit}_gained"
     first, *others = declared.changes
+    for name in (declared.cost, declared.effect) if len(fits) > 1 else ():
+        if _dims(runs)[-1] not in runs.outputs[name].dims:
+            results |= {
+                ("all", s, name): x.dropna() for s, x in runs.table(name).items() if x.count()
+            }
     for place, choice in choices.items():
         for scenario in others if choice else ():
             assert choice is not None
@@ -59,11 +69,56 @@ def analysed(problem: Problem, fits: Mapping[str, Fit], declared: Scenarios, see
     notes, shown = _decided(whole, _inputs(runs), declared.threshold, *words)
     if len(fits) > 1:
         notes = [f"Over the {len(fits)} places together: {notes[0]}", *notes[1:]]
-    return Analysis(results=results, notes=notes, exhibits=[*shown, *exhibits])
+    return Analysis(results=results, notes=[*notes, *pasts], exhibits=[*shown, *exhibits])
 
 
 def _dims(runs: ScenarioRuns) -> list[str]:
     return [axis(name, runs.outputs.data_vars) for name in ("place", "scenario", "draw", "time")]
+
+
+def _without_failures(runs: ScenarioRuns, declared: Scenarios) -> tuple[ScenarioRuns, Scenarios]:
+    """A draw in which one fails is blank in all, and one that always fails goes."""
+    places, scenarios, draws, _ = _dims(runs)
+    each = (x.isnull().all(x.dims[3:]) for x in runs.outputs.data_vars.values())
+    failed = reduce(operator.and_, each)
+    counts, total = failed.any(places).sum(draws).to_series(), failed.sizes[draws]
+    for name, count in counts[counts > 0].items():
+        fate = (
+            "It is left out."
+            if count == total
+            else "Every scenario's results leave those draws out, and may be biased."
+        )
+        warn(f"The scenario {name!r} failed in {count:,} of {total:,} draws. {fate}")
+    kept = list(counts.index[counts < total])
+    if not counts.any() or not kept:
+        return runs, declared
+    outputs = runs.outputs.sel({scenarios: kept}).where(
+        ~failed.sel({scenarios: kept}).any(scenarios)
+    )
+    changes: Any = {"changes": {name: declared.changes[name] for name in kept}}
+    changes |= dict.fromkeys(("cost", "harm", "benefit", "threshold")) if len(kept) < 2 else {}
+    return replace(runs, outputs=outputs), replace(declared, **changes)
+
+
+def _other_pasts(problem: Problem, runs: ScenarioRuns, declared: Scenarios) -> Iterator[str]:
+    """A sentence for each scenario that changes what the targets measured."""
+    (_, scenarios, _, times), (first, *others) = _dims(runs), declared.changes
+    fitted = (
+        problem.targets.dropna(subset="time").groupby("output")["time"].min()
+        if problem._targets
+        else {}
+    )
+    for name in others:
+        for output, time in fitted.items():
+            values = runs.outputs[output].sel({times: time}, method="nearest")
+            a, b = (values.sel({scenarios: each}) for each in (first, name))
+            if (abs(a - b) > 1e-3 * abs(a)).any():
+                yield (
+                    f"The scenario {name!r} changes {output} at {time:g}, which was fitted, so "
+                    "it is another past as well. If it is meant as a policy, have the model "
+                    "apply it from its date."
+                )
+                break
 
 
 def _outputs(runs: ScenarioRuns) -> Results:
@@ -95,10 +150,10 @@ def _choice(runs: ScenarioRuns, declared: Scenarios, place: str) -> CostEffectiv
 
     costs, effects = whole(declared.cost), whole(declared.effect) * (-1 if declared.harm else 1)
     sound = np.isfinite(costs).all(axis=1) & np.isfinite(effects).all(axis=1)
-    if not sound.all():
+    if (~sound & (costs.notna().any(axis=1) | effects.notna().any(axis=1))).any():
         warn(
-            f"In {(~sound).sum():,} of {len(sound):,} draws a scenario has no cost or effect, "
-            "so the decision leaves those draws out, and may be biased."
+            "The cost or the effect is NaN or infinite in some draws, which the decision "
+            "leaves out."
         )
     added = (x[sound].sub(x[sound].iloc[:, 0], axis=0) for x in (costs, effects))
     return CostEffectiveness(*added) if sound.any() else None
@@ -153,7 +208,10 @@ def _decided(
             f"{best['strategy']}, with {chance} of being best. Perfect information is worth "
             f"{amount(choice.evpi(threshold))}."
         )
-    chances = choice.acceptability(grid).assign(**{"value of perfect information": evpi})
+    listed = np.union1d([float(f"{x:.2g}") for x in grid[::6]], [worth])
+    chances = choice.acceptability(listed).assign(
+        **{"value of perfect information": choice.evpi(listed)}
+    )
     curve = plots.curves(
         {"Perfect information": evpi.to_frame("mean")},
         f"willingness to pay ({unit})",
@@ -162,7 +220,8 @@ def _decided(
     shown = [
         (
             "frontier",
-            f"Mean added cost and {effect} against {first}, cheapest first.",
+            f"Mean added cost and {effect} against {first}, cheapest first. An ICER is against "
+            "the last row above it on the frontier.",
             table.rename_axis("scenario").rename(
                 columns={"cost": "added cost", "effect": effect, "icer": "ICER"}
             ),
@@ -184,7 +243,7 @@ def _decided(
             "acceptability",
             "By willingness to pay: each scenario's chance of being best, and the value of "
             "perfect information.",
-            chances.iloc[::6].rename_axis("willingness to pay"),
+            chances.rename_axis("willingness to pay"),
         )
     )
     return notes, [Exhibit(name, _HEADING, caption, content) for name, caption, content in shown]

@@ -12,6 +12,7 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
 
 from ..calibration.joint import Joint
 from ..calibration.origin import value_digest
@@ -187,7 +188,16 @@ class FileStudy(Study):
                 targets, places = problem.targets if problem._targets else None, {WHOLE: {}}
                 problem = Problem(problem.model, problem._common, targets, places=places, **given)
         known = set(problem._common).union(*problem._local.values())
-        return problem.replace({k: v for k, v in self._changes(request).items() if k in known})
+        declared = self._scenarios(request)
+        # A new prior for what the scenarios draw is theirs, and is not to be calibrated.
+        drawn = {
+            k
+            for k, v in {**declared.shared, **declared.by_place}.items()
+            if isinstance(v, dist.Distribution)
+        }
+        return problem.replace(
+            {k: v for k, v in self._changes(request).items() if k in known - drawn}
+        )
 
     def _scenarios(self, request: Request) -> Scenarios:
         declared, given = (

@@ -67,7 +67,7 @@ def prepare(plan: Plan, problem: Problem) -> Work:
 def fit(plan: Plan, work: Work, kind: str = "fits") -> Work:
     """Each place on its own."""
     chosen = settings(plan.study, plan.request, work.problem, plan.request.method)
-    if not plan.request.method:
+    if not (plan.request.method or plan.request.pooled):
         announce(*choose(work.problem, bool(chosen.options)))
     places = fit_places(work.problem, chosen, plan.ledger, kind)
     for name, stage in work.stages.items():  # only now is the folder known to be this run's

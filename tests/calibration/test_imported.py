@@ -83,3 +83,11 @@ def test_draws_of_another_posterior_fail(problem, rate, words):
         draws = {name: each.rvs(size=(4, 400), random_state=rng) for name, each in given.items()}
         fit = tbcal.fit_from(problem, draws)
         assert (fit.verdict == "failed" and words in fit.warnings[0]) if words else not fit.warnings
+
+
+def test_one_chain_is_judged_by_its_halves(problem):
+    draws = {
+        name: each.rvs(size=1601, random_state=i) for i, (name, each) in enumerate(EXACT.items())
+    }
+    assert tbcal.fit_from(problem, draws).verdict == "ok"
+    assert tbcal.fit_from(problem, draws | {"rate": np.sort(draws["rate"])}).verdict == "failed"

@@ -3,6 +3,7 @@
 import os
 import sys
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,8 @@ from scipy import stats
 
 import tbcal
 from tbcal import Request
+from tbcal.errors import gathered_warnings
+from tbcal.studies.choice import analysed
 from tbcal.studies.file import FileStudy
 from tbcal.studies.run import set_up
 
@@ -72,11 +75,14 @@ def test_places_targets_and_priors_are_the_callers(tmp_path, monkeypatch):
     (tmp_path / "targets.csv").write_text(
         "place,output,value,sd\nC,seen,5,1\nD,seen,6,1\nE,seen,7,1"
     )
-    (tmp_path / "priors.csv").write_text("name,distribution,lower,upper\nrate,uniform,0,9\n")
+    (tmp_path / "priors.csv").write_text(
+        "name,distribution,lower,upper\nrate,uniform,0,9\nprice,uniform,1,2\n"
+    )
     request = study._located(Request(targets="targets.csv", priors="priors.csv", places=("D", "E")))
     with study._surroundings():
         problem, request = set_up(study, request)
         joint = study.joint(request)
+    assert (problem.fixed["price"], study._scenarios(request).shared["price"].high) == (0, 2)
     assert list(problem.targets["value"]) == list(joint.targets["value"]) == [6, 7]
     assert problem.priors["rate"].high == joint.priors["rate centre"].high == 9
 
@@ -115,3 +121,23 @@ def test_a_total_over_time_must_be_said_and_a_flow_knows_its_line():
     system = tbcal.Compartments(["A"], lambda t, y, p: [tbcal.Flow("A", "B", 1)])
     with pytest.raises(tbcal.InputError, match=f"line {line} of test_file.py"):
         system.solve({}, {"A": 1}, [0, 1])
+
+
+def test_failed_scenarios_leave_the_rest_paired_and_another_past_is_noted():
+    def simulate(p):
+        y = jnp.where(p["x"] > p["limit"], jnp.nan, p["x"] + p["shift"])
+        return {"seen": y * jnp.ones(2), "cost": y, "qalys": 2 * y}
+
+    targets = pd.DataFrame({"output": ["seen"], "time": 0, "value": 0.0, "sd": 1.0})
+    values = {"x": tbcal.normal(-2, 2), "limit": 99.0, "shift": 0.0}
+    problem = tbcal.Problem(tbcal.Model(simulate, [0, 1]), values, targets)
+    changes = {"base": {}, "half": {"limit": 0.0, "shift": 1.0}, "never": {"limit": -99.0}}
+    declared = tbcal.Scenarios(changes, cost="cost", benefit="qalys")
+    with gathered_warnings() as said:
+        found = analysed(problem, {"": tbcal.calibrate(problem, "sir")}, declared, 0)
+    means = {key[1:]: tbcal.Estimate.of(draws).mean for key, draws in found.results.items()}
+    assert means["half", "cost"] - means["base", "cost"] == pytest.approx(1)
+    assert means["half", "qalys_gained"] == pytest.approx(2)
+    assert ("never", "cost") not in means
+    assert "The scenario 'never' failed in 2,000 of 2,000 draws. It is left out." in said
+    assert "'half' changes seen at 0" in found.notes[-1]

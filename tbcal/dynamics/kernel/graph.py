@@ -65,7 +65,7 @@ class Graph:
         array = np.asarray(value)
         if array.dtype.kind in "iu" and np.abs(array).max() < 2**53:
             array = array.astype(float)
-        if array.ndim and (array == array[0]).all():
+        if array.ndim and array.tobytes() == array[0].tobytes() * len(array):  # NaN too
             array = np.asarray(array[0])
         number = self.node("known", array.dtype.str, array.tobytes())
         self.known[number], self.varies[number] = array, bool(array.ndim)

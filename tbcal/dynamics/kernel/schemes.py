@@ -50,6 +50,7 @@ class Run:
         self.pulled, self.cotangent = self.room(functions.size), self.room(self.seeded)
         self.workings, self.length = functions.size, self.m.variable(0.0)
         self.own, self.owned = self.work.at(own.start), len(own)
+        assert inputs[0] is not None or not functions.columns
         table = functions.table(0 if inputs[0] is None else len(inputs[0]))
         self._rows, self._columns = self.table(table), table.shape[1]
         self.notes: dict[str, Any] = {}  # the scheme's

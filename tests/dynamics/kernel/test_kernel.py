@@ -189,3 +189,12 @@ def test_a_fit_says_which_ran(flow, words):
         tbcal.Problem(model, {"x": tbcal.beta(0.1, 0.6)}, targets), "sir", samples=500, draws=50
     )
     assert fit.diagnosis.statistics["solved_by"] == words
+
+
+@pytest.mark.parametrize("engine", [ODE(), ODE(step=0.5), Multinomial(0.5, True)], ids=repr)
+def test_a_reason_for_failure_passes_through(engine):
+    system = Compartments(["A", "B"], lambda t, y, p: [Event([1], "A", "B", p)])
+    left = jax.vmap(lambda p: system.solve(p, {"A": 1}, [0, 2], engine=engine)["A"][1])
+    found = np.asarray(jax.jit(left)(np.array([0.25, 50])))
+    assert found[0] == 0.75
+    assert ["event's share" in sentence for sentence in reasons(found)] == [True]
