@@ -10,6 +10,7 @@ import toy_study
 import tbcal
 from tbcal import cli
 from tbcal.storage.files import read_csv
+from tbcal.studies import run as runs
 from tbcal.studies import study
 
 
@@ -17,7 +18,8 @@ from tbcal.studies import study
 def command(tmp_path, monkeypatch, capfd):
     """Run the command line in this process; `toy` is an installed study."""
     toy, installed = toy_study.make(tmp_path / "study"), study.find_study
-    monkeypatch.setattr(study, "find_study", lambda name: toy if name == "toy" else installed(name))
+    for module in (study, runs):
+        monkeypatch.setattr(module, "find_study", lambda x: toy if x == "toy" else installed(x))
     monkeypatch.chdir(tmp_path)
 
     def run(*words):

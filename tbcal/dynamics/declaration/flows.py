@@ -71,6 +71,7 @@ class Route:
     rate: Any
     names: tuple[str, ...]
     moments: tuple[float, ...] = ()  # an event's times, at which `rate` is a share
+    pooled: bool = False  # an arrival of those who left by the route before it
 
     @property
     def words(self) -> str:
@@ -242,7 +243,7 @@ def _redrawn(
     pooled = strata.gather(people[source], origin).sum(axis, keepdims=True)
     return [
         _route(leaving, layout, source, origin, None, nowhere),
-        replace(arrival, source=None, rate=arrival.rate * pooled),
+        replace(arrival, source=None, rate=arrival.rate * pooled, pooled=True),
     ]
 
 

@@ -1,6 +1,7 @@
 """A declaration's flows in words."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pandas as pd
 
@@ -24,7 +25,10 @@ def flow_table(routes: Sequence[Route], layout: Layout) -> pd.DataFrame:
         )
 
     rows = []
-    for route in routes:
+    for before, route in zip([None, *routes], routes, strict=False):
+        if before and route.pooled:
+            route = replace(route, source=before.source, source_frame=before.source_frame)
+            rows.pop()
         start = layout.frames.get(route.source or "", route.source_frame)
         whole = layout.frames.get(route.target or "", route.target_frame)
         kept = tuple(own or every for own, every in zip(route.source_frame, whole, strict=True))

@@ -79,3 +79,10 @@ def test_an_evenly_spaced_series_is_looked_up_exactly(kind):
     steps = values[np.maximum(np.searchsorted(times, asked, "right") - 1, 0)]
     exact = steps if kind == "step" else np.interp(asked, times, values)
     np.testing.assert_allclose(TimeSeries(times, values, kind)(asked), exact, atol=1e-10)
+
+
+def test_a_redrawn_flow_is_listed_as_it_was_declared():
+    flow = Flow("L", "I", STRATA.by(strain=[0.1, 0.2, 0.3]), "cases", "strain")
+    system = Compartments(["L", "I"], lambda t, y, p: [flow], strata=STRATA)
+    model = system.model([0, 1], {"L": np.ones((2, 3))}, engine=Difference(1))
+    assert tbcal.Problem(model, {})._flows()[["from", "to"]].values.tolist() == [["L", "I"]]
