@@ -175,8 +175,9 @@ def _transposed(seeds: Any, *arrays: Any, loop: Loop, kept: Flags, wanted: Flags
     ]
 
 
-def _unread_dropped(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _unread_dropped(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     """A counter that nobody reads is not computed."""
+    equation = rest[-1]  # JAX 0.12 passes the live inputs before it, and JAX 0.10 does not.
     if not any(used):
         return [False] * len(equation.invars), None
     kept = equation.params["kept"]
