@@ -80,12 +80,14 @@ def run(
         Path | None, typer.Option(help="A new folder, or one to resume; else under results/.")
     ] = None,
     who: Annotated[
-        list[str] | None, typer.Option(metavar="FILE...", help="WHO's files (country).")
+        list[str] | None, typer.Option(metavar="FILE...", help="WHO's files (country, national).")
     ] = None,
-    unaids: Annotated[str, typer.Option(metavar="FILE", help="UNAIDS's file (country).")] = "",
+    unaids: Annotated[
+        str, typer.Option(metavar="FILE", help="UNAIDS's file (country, national).")
+    ] = "",
     until: Annotated[
         int | None,
-        typer.Option(metavar="YEAR", help="Hold later data out, and forecast (country)."),
+        typer.Option(metavar="YEAR", help="Hold later data out, and forecast (country, national)."),
     ] = None,
     pooled: Annotated[
         bool, typer.Option("--pooled", help="Fit the places together, if the study can.")

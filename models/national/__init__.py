@@ -1,0 +1,1 @@
+"""A national TB model for a programme's choices, from public files."""

@@ -1,0 +1,1 @@
+"""Demography and economics for every country, and WHO's and UNAIDS's figures for a few."""

@@ -1,0 +1,114 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from national_by_hand import SHAPE, STATES, advance
+from tbcal.models.national import choices, future, model
+from tbcal.models.national.flows import LEVERS
+from tbcal.models.national.study import COSTS, National
+
+import tbcal
+from tbcal.studies.run import set_up
+
+
+@pytest.fixture(scope="module")
+def kenya():
+    study = National()
+    problem, request = set_up(study, tbcal.Request(places=("Kenya",)))
+    unknown = study.uncalibrated(request)[0] | study._costs(study._values(request))
+    return problem, unknown, study._countries(request, 2024)["KEN"]
+
+
+def drawn(kenya, seed):
+    priors, rng = kenya[0].priors | kenya[1], np.random.default_rng(seed)
+    keys = jax.random.split(jax.random.key(seed), len(priors))
+    p = {k: np.asarray(v.sample(key)) for (k, v), key in zip(priors.items(), keys, strict=True)}
+    return kenya[0].fixed | p | {f"use_{lever}": rng.random() for lever in LEVERS}
+
+
+@pytest.mark.parametrize(
+    ("seed", "start", "end"),
+    [
+        (0, 2029, 2031),
+        *(
+            pytest.param(s, *x, marks=pytest.mark.slow)
+            for s, x in enumerate([(1995, 2012), (2018, 2037)] * 2, 1)
+        ),
+    ],
+)
+def test_the_equations_against_a_plain_solution_and_people_are_conserved(kenya, seed, start, end):
+    p = drawn(kenya, seed)
+    people = np.random.default_rng(seed).random(SHAPE) * 1e4
+    people[:2, :, :, 1] = 0
+    people[0] *= 50
+    initial = {name: people[i, :, :, : 1 + (i > 1)] for i, name in enumerate(STATES)}
+    initial = {name: future.FUTURE.by(age=np.ones(5)) * x for name, x in initial.items()}
+    run = future.PROGRAMME.solve(p, initial, [start, end], engine=tbcal.ODE(rtol=1e-8))
+    exact, cases = advance(people, p, start, end)
+    for i, name in enumerate(STATES):
+        np.testing.assert_allclose(
+            run[name][-1], exact[i, :, :, : 1 + (i > 1)], rtol=2e-5, atol=0.01
+        )
+    assert run.count("cases")[-1] == pytest.approx(cases, rel=1e-5)
+    balance = run.count("enter") - run.count("others_leave") - run.count("tb_deaths")
+    np.testing.assert_allclose(run.sum(), people.sum() + balance, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_people_follow_the_un_and_unaids_and_doing_nothing_continues_the_fit(kenya):
+    p, country = drawn(kenya, 1) | choices.using(), kenya[2]
+    run = model.EPIDEMIC.solve(
+        p, model.in_1980(p), [2000, 2010.5, 2020, 2020.5], start=1980, engine=model.ENGINE
+    )
+    np.testing.assert_allclose(run.at(2020).sum(keep="age").ravel(), country.people[40], rtol=0.01)
+    for year in (2010, 2020):
+        living, on_art = (run.at(year + 0.5).sum(hiv=x) for x in (model.WITH_HIV, "art"))
+        assert living == pytest.approx(country.known("people_with_hiv")[year], rel=0.06)
+        assert 100 * on_art / living == pytest.approx(
+            country.known("art_coverage_pct")[year], abs=4
+        )
+    fitted = kenya[0].simulate({name: p[name] for name in kenya[0].priors})
+    early = jax.jit(lambda: future.project(p | {"fork": "2010"}))()
+    for name in ("incidence_per_100k", "notifications_per_100k"):
+        np.testing.assert_allclose(early[name][:25], fitted[name], rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        ({"places": ("Peru",)}, "no notifications for PER.*--who"),
+        ({"values": {"screening_floor": "0.8", "screening_cap": "0.5"}}, "in that order"),
+        ({"values": {"policy_start": "2020"}}, "after the last fitted year"),
+        ({"until": 2024}, "between 2004 and 2023"),
+    ],
+)
+def test_mistakes(given, words):
+    with pytest.raises(tbcal.InputError, match=words):
+        set_up(National(), tbcal.Request(**{"places": ("KEN",)} | given))
+
+
+def test_a_missing_file_drops_its_targets_and_later_data_are_not_read(tmp_path):
+    years = range(2000, 2021)
+    table = pd.DataFrame({"country": "Peru", "iso3": "PER", "year": years, "c_newinc": 30_000})
+    table.to_csv(path := tmp_path / "notifications.csv", index=False)
+    pd.read_csv(COSTS).iloc[1:].to_csv(costs := tmp_path / "costs.csv", index=False)
+    study, request = National(), tbcal.Request(who=(str(path),), until=2015, targets="who")
+    country = study._countries(request, 2015)["PER"]
+    assert len(country.gaps()) == 5
+    targets = study.problem(request).targets
+    assert (set(targets["output"]), targets["time"].max()) == ({"notifications_per_100k"}, 2015)
+    with pytest.raises(tbcal.InputError, match="lacks 'xray'"):
+        study.problem(tbcal.Request(values={"unit_costs": str(costs)}))
+
+
+@pytest.mark.slow
+def test_kenya_converges_and_decides_within_its_floors_and_caps(tmp_path):
+    values = {"vaccine_cap": 0.0, "hiv_tpt_floor": 0.5}
+    run = tbcal.run_study("national", tbcal.Request(places=("KEN",), values=values), tmp_path)
+    assert run.places["KEN"].diagnosis.convergence_verdict == "ok"
+    means = run.results.set_index(["scenario", "quantity"])["mean"]
+    assert 0 < means["community_screening", "dalys_averted"] < means["everything", "dalys_averted"]
+    assert means["community_screening", "false_positives"] > 0 == means["base", "false_positives"]
+    budgets = pd.read_csv(tmp_path / "tables/budgets.csv")
+    assert (budgets["vaccine"] == 0).all() and (budgets["hiv_tpt"] >= 0.5).all()
+    assert budgets["dalys_averted"][:-1].is_monotonic_increasing
