@@ -130,6 +130,12 @@ class Opened:
             name = params["name"]
         if name in _CALLS:
             return self._open(params[_CALLS[name]], inputs)
+        if name == "call_hi_primitive" and all(
+            jnp.issubdtype(v.aval.dtype, jnp.integer) for v in equation.outvars
+        ):
+            # JAX 0.12 wraps `searchsorted` so. Whole numbers have no derivative to lose.
+            expand = jax.make_jaxpr(lambda *x: equation.primitive.to_lojax(*x, **params))
+            return self._open(expand(*(v.aval for v in equation.invars)), inputs)
         if name == "scan" and varies:
             (fixed, carried), body = scan_sizes(params), params["jaxpr"]
             bare = (fixed + carried, carried) == (len(inputs), len(equation.outvars))

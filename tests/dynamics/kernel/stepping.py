@@ -18,7 +18,8 @@ def summed(function, x, inputs):
         rows, events = np.array([0, len(inputs)]), np.zeros(len(inputs), bool)
         return Field([move], [x], [inputs.dtype]).stepped([inputs], rows, events).counters["sum"][1]
 
-    assert solved_by(jax.make_jaxpr(solve)(x).jaxpr) == "the kernel"
+    path = solved_by(jax.make_jaxpr(solve)(x).jaxpr)
+    assert path == "the kernel", path
     return solve(x)
 
 
