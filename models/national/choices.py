@@ -226,7 +226,7 @@ def _rounded(value: float) -> str:
 
 def decided(choices: Mapping[str, Choice]) -> Analysis:
     """Every country's results and tables, and the first few's figures."""
-    results, notes, figures, tables = Results(), [], [], dict[str, Any]()
+    results, notes, figures, tables = Results(), [], list[Any](), dict[str, Any]()
     for place, choice in choices.items():
         results |= choice.results()
         own = {

@@ -80,7 +80,7 @@ class Country:
         count, art = self.known("people_with_hiv"), self.known("art_coverage_pct") / 100
         rates, dying = np.zeros((len(YEARS), 2)), np.zeros((len(YEARS), len(AGES)))
         if count.empty:
-            return *rates.T, dying
+            return rates[:, 0], rates[:, 1], dying
         count = pd.concat([pd.Series({START: 0.0}), count[count.index > START]])
         art = pd.concat([pd.Series({min([_ART_BEGINS, *art.index]) - 1: 0.0}), art])
         wanted = np.column_stack([self._yearly(count), self._yearly(count) * self._yearly(art)])
@@ -104,7 +104,7 @@ class Country:
                 rates[year] = np.clip(rates[year], 0, [0.2, _FASTEST_ART])
             before, state = state, after(*rates[year])
             dying[year] = self.p["hiv_mortality"] * (before[0] + state[0]) / 2 / size
-        return *rates.T, dying
+        return rates[:, 0], rates[:, 1], dying
 
     def _outcomes(self) -> np.ndarray:
         """Among those with a known outcome."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
@@ -24,7 +25,7 @@ def flow_table(routes: Sequence[Route], layout: Layout) -> pd.DataFrame:
             if own and own != other
         )
 
-    rows = []
+    rows: list[Any] = []
     for before, route in zip([None, *routes], routes, strict=False):
         if before and route.pooled:
             route = replace(route, source=before.source, source_frame=before.source_frame)
