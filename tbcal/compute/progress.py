@@ -5,12 +5,14 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 LINE_SECONDS = 30.0
 _showing = threading.Lock()
+_outer: ContextVar["Bar | None"] = ContextVar("outer", default=None)
 
 
 class Bar:
@@ -36,11 +38,34 @@ class Bar:
             self._display.update(self._task, note=text)
 
 
+class _Inner(Bar):
+    """A bar inside a phase, which shows as that one's note."""
+
+    def __init__(self, outer: Bar, label: str) -> None:
+        super().__init__(None, label, None)
+        self._outer, self._label = outer, label
+
+    def note(self, text: str) -> None:
+        self._outer.note(f"{self._label}, {text}")
+
+
+@contextmanager
+def phase(label: str) -> Iterator[None]:
+    """A block of many parts, some with no bar. It shows its time, and the latest part's note."""
+    with progress(label) as bar:
+        token = _outer.set(bar)
+        try:
+            yield
+        finally:
+            _outer.reset(token)
+
+
 @contextmanager
 def progress(label: str, total: int | None = None, shown: bool = True) -> Iterator[Bar]:
     """A bar for the length of the block. Bars inside another are hidden."""
     if not (shown and sys.stderr and _showing.acquire(blocking=False)):
-        yield Bar(None, label, total)
+        outer = _outer.get()
+        yield Bar(None, label, total) if outer is None else _Inner(outer, label)
         return
     columns = (
         TextColumn("{task.description}", markup=False),

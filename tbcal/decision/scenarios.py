@@ -97,6 +97,7 @@ def run_scenarios(
     inputs, places = {}, []
     with as_now(model.simulate), progress("Scenarios", len(fits) * len(scenarios)) as bar:
         for place, fit in fits.items():
+            bar.note(place)
             rng = random_numbers(seed, "scenarios", place)
             own, local = _draw(by_place or {}, count, rng)
             # The places of a joint fit keep their draws in step.

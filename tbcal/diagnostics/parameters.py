@@ -13,6 +13,7 @@ from .views import Contents
 
 FAR_TAIL = 0.001  # of a prior
 MAX_CORRELATION = 0.9
+_UNREACHED = ("LogNormal", "LogitNormal")  # whose ends lie infinitely far off, on their own scale
 
 
 def summarise(fit: Contents) -> pd.DataFrame:
@@ -109,6 +110,8 @@ def _quantile_in(prior: np.ndarray, values: Any) -> np.ndarray:
 
 def _pressed(values: np.ndarray, prior: np.ndarray, bounds: Mapping[str, Any]) -> str | None:
     """The end of its support that a posterior both touches and has been pushed towards."""
+    if bounds.get("family") in _UNREACHED:
+        return None
     for end, tail in (("lower", 0.0), ("upper", 1.0)):
         if end in bounds:
             gaps = np.abs(values - bounds[end])

@@ -12,7 +12,7 @@ from ..calibration.batch import EXTERNAL_SECONDS, fit_places, reason, saved_fit
 from ..calibration.choice import announce, choose
 from ..calibration.joint import JOINT, Joint
 from ..calibration.methods import Settings, checked
-from ..compute.progress import progress
+from ..compute.progress import phase, progress
 from ..diagnostics.places import missed_totals, shared_misses
 from ..dynamics.external.runs import checkpointed
 from ..errors import CalibrationError, gathered_warnings
@@ -99,7 +99,7 @@ def conclude(plan: Plan, work: Work) -> Saved:
     # The runs of an external model are too costly to lose.
     keep = partial(plan.ledger.add_page, _ANALYSIS, _ANALYSIS)
     journal = Journal(plan.ledger.pages(_ANALYSIS, _ANALYSIS), keep, EXTERNAL_SECONDS)
-    with gathered_warnings() as cautions, checkpointed(journal):
+    with gathered_warnings() as cautions, checkpointed(journal), phase("Analysis"):
         found = (
             plan.study.analyse(work.problem, fits, plan.request) if fits else Analysis(results={})
         )

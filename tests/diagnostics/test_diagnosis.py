@@ -88,6 +88,15 @@ def test_a_small_value_under_a_wide_prior_is_not_pressed_against_its_bound():
     assert fit.warnings == []
 
 
+def test_a_lognormal_has_no_bound_to_press_against():
+    # Exactly: log a is normal with mean -3.2 and sd 1.4, so most draws are in the prior's tail.
+    model = tbcal.Model(lambda p: {"y": jnp.log(p["a"])})
+    targets = cases.table({"output": "y", "value": -6.4, "sd": 2.0})
+    assert (
+        tbcal.calibrate(tbcal.Problem(model, {"a": dist.LogNormal(0, 2)}, targets)).warnings == []
+    )
+
+
 @pytest.mark.parametrize("prior", [dist.LogNormal(0, 0.5), dist.Uniform(0.5, 2)])
 def test_two_parameters_that_enter_only_as_a_product(prior):
     model = tbcal.Model(lambda p: {"y": p["a"] * p["b"] + 0 * p["c"]})
