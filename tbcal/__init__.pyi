@@ -51,6 +51,7 @@ from .studies.tables import Tables as Tables
 __version__: str
 from .calibration.imported import fit_from as fit_from
 from .decision.declared import Scenarios as Scenarios
+from .decision.survey import Survey as Survey
 from .dynamics.declaration.contacts import Contacts as Contacts
 from .dynamics.declaration.demography import ageing as ageing
 from .dynamics.declaration.demography import births as births
@@ -63,3 +64,5 @@ from .errors import ModelWarning as ModelWarning
 from .readers.source import Table as Table
 from .readers.stratified import read_by_strata as read_by_strata
 from .readers.stratified import read_contacts as read_contacts
+from .studies.answer import Answer as Answer
+from .studies.answer import Stakes as Stakes

@@ -1,7 +1,7 @@
 """Every plot of the report, as a function that returns a matplotlib figure."""
 
 from .report import fit_plots, sampler_plots
-from .report.decision_plots import acceptability, band, curves, heat_map, plane, tornado
+from .report.decision_plots import acceptability, band, curves, heat_map, intervals, plane, tornado
 from .report.model_plots import diagram, run
 from .report.place_plots import choropleth, forest
 from .report.pooling import pooled
@@ -22,6 +22,7 @@ __all__ = [
     "diagram",
     "forest",
     "heat_map",
+    "intervals",
     "pairs",
     "plane",
     "pooled",

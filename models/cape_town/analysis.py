@@ -8,7 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tbcal import CostEffectiveness, Estimate, Exhibit, Fit, Problem, Results, decision, plots
+from tbcal import (
+    Analysis,
+    Answer,
+    CostEffectiveness,
+    Estimate,
+    Exhibit,
+    Fit,
+    Problem,
+    Results,
+    Stakes,
+    decision,
+    plots,
+)
 
 from .model import PROGRAMME, UNTIL_2019
 
@@ -22,12 +34,19 @@ STRATEGIES = {
         "annual_ipt": (1, 1, 1),
     }.items()
 }
-_WORDS = {
-    "base": "No follow-up",
-    "first_year_follow_up": "Follow-up, first year",
-    "annual_follow_up": "Follow-up, yearly",
-    "first_year_ipt": "With IPT, first year",
-    "annual_ipt": "With IPT, yearly",
+LABELS = {
+    "base": "no follow-up",
+    "first_year_follow_up": "follow-up for a year",
+    "annual_follow_up": "yearly follow-up",
+    "first_year_ipt": "follow-up and IPT for a year",
+    "annual_ipt": "yearly follow-up with IPT",
+    "experienced": "adults treated before",
+    "tb_prevalence_experienced": "TB prevalence, treated before",
+    "tb_prevalence_naive": "TB prevalence, never treated",
+    "treated_experienced_adults": "adults treated again",
+    "treated_naive_adults": "adults first treated",
+    "first_year_recurrences_from_reactivation": "early recurrences that are relapse",
+    "later_recurrences_from_reactivation": "later recurrences that are relapse",
 }
 UPTAKES, DROP_OUTS = (0.5, 0.75, 1.0), (0.1, 0.15, 0.25)
 WTP = np.linspace(0, 500, 51)
@@ -37,7 +56,7 @@ class Futures:
     """Each accepted trajectory, continued from its own state with the same random numbers."""
 
     def __init__(self, problem: Problem, fit: Fit, drawn: Mapping[str, Any], seed: int) -> None:
-        past = decision.run_scenarios(
+        self.past = past = decision.run_scenarios(
             problem, fit, {"base": {}}, model=UNTIL_2019, shared=drawn, seed=seed
         )
         self.inputs, self._fixed = past.inputs[fit.place], problem.fixed
@@ -113,7 +132,7 @@ def exhibits(futures: Futures, repeat: Futures, table_s21: pd.DataFrame) -> list
     for name in STRATEGIES:
         run = futures.run(name)
         rates = 1e5 * run["tb_cases"].diff("time", label="lower") / run["people"]
-        incidence[_WORDS[name]] = rates.mean("draw").to_series().to_frame("mean")
+        incidence[name] = rates.mean("draw").to_series().to_frame("mean")
     grid, correlations = _grid(futures), table_s21.set_index("parameter")
     for name, outcome in (("dalys", cea.effects), ("cost", cea.costs)):
         found = decision.partial_rank_correlations(
@@ -131,20 +150,20 @@ def exhibits(futures: Futures, repeat: Futures, table_s21: pd.DataFrame) -> list
         Exhibit(
             "plane",
             value,
-            "Ten years, discounted.",
-            plots.plane(_in_words(cea), _WORDS["base"], "US$", "DALYs averted"),
+            "Added cost and DALYs averted over ten years, discounted. Each dot is a trajectory.",
+            plots.plane(cea, "base", "US$", "DALYs averted"),
         ),
         Exhibit(
             "acceptability",
             value,
             "The main run.",
-            plots.acceptability(_in_words(cea), WTP, "US$ a DALY"),
+            plots.acceptability(cea, WTP, "US$ a DALY"),
         ),
         Exhibit(
             "repeat",
             value,
             "Projected again, with other seeds.",
-            plots.acceptability(_in_words(repeat.cea()), WTP, "US$ a DALY"),
+            plots.acceptability(repeat.cea(), WTP, "US$ a DALY"),
         ),
         Exhibit("frontier", value, "The frontier, in US$ and DALYs averted", cea.table()),
         Exhibit("pairwise", value, "Every pair", cea.pairwise()),
@@ -164,8 +183,34 @@ def exhibits(futures: Futures, repeat: Futures, table_s21: pd.DataFrame) -> list
     ]
 
 
-def _in_words(cea: CostEffectiveness) -> CostEffectiveness:
-    return CostEffectiveness(cea.costs.rename(columns=_WORDS), cea.effects.rename(columns=_WORDS))
+def conclusion(futures: Futures, found: Results) -> Analysis:
+    """The strategy that averts most, and its price over the next on the frontier."""
+    cea = futures.cea()
+    *cheaper, most = cea.table().query("status == 'frontier'").index
+
+    def said(name: str) -> str:
+        cost = cea.costs[name]
+        spent = Estimate.of(cost * np.sign(cost.mean())).words("US$")
+        return (
+            f"averts {Estimate.of(cea.effects[name]).words('DALYs')} and "
+            f"{Estimate.of(found['all', name, 'tb_cases_averted']).words('TB cases')}, and "
+            f"{'adds' if cost.mean() > 0 else 'saves'} {spent}"
+        )
+
+    sentences = [f"Over 2019-28, {LABELS[most]} does most: it {said(most)}."]
+    if cheaper:
+        price = Estimate(cea.icer(most, cheaper[-1]).mean).words("US$ per DALY averted")
+        sentences.append(
+            f"Beyond {LABELS[cheaper[-1]]}, the next cheapest efficient choice, it costs {price}."
+        )
+        sentences += [f"That choice {said(cheaper[-1])}."] * (cheaper[-1] != "base")
+    (place,) = futures.past.inputs
+    averted = cea.effects[most].to_frame(f"DALYs averted by {LABELS[most]}")
+    return Analysis(
+        results=found,
+        answer=Answer(sentences, figure="plane"),
+        stakes=[Stakes(futures.past, {place: averted})],
+    )
 
 
 def _grid(futures: Futures) -> pd.DataFrame:

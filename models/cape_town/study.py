@@ -17,6 +17,8 @@ class CapeTown(Study):
     """Marx et al., Lancet Glob Health 2020; 8: e1223-33."""
 
     title = "Follow-up and secondary prevention after TB treatment in Cape Town (Marx 2020)"
+    question = "Should people be followed up, and given IPT, after TB treatment?"
+    labels = analysis.LABELS
     parameter_table = Path(__file__).with_name("parameters.csv")
     target_sets: ClassVar = {"observed": TABLES / "observed.csv"}
     method = "guided"
@@ -46,8 +48,8 @@ class CapeTown(Study):
         results |= screening.table_s19(read_priors(TABLES / "screening.csv"), request.seed)
         table_s21 = TABLES["table_s21"].drop(columns="source")
         table_s21 = table_s21[table_s21["parameter"].isin(futures.inputs.columns)]
-        return Analysis(
-            results=results,
+        return analysis.conclusion(futures, results) + Analysis(
+            results={},
             published=published,
             exhibits=analysis.exhibits(futures, repeat, table_s21),
         )

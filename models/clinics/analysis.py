@@ -6,7 +6,19 @@ from typing import Any
 
 import pandas as pd
 
-from tbcal import Exhibit, Fit, Problem, Results, Tables, calibrate, compare, decision, plots
+from tbcal import (
+    Answer,
+    Estimate,
+    Exhibit,
+    Fit,
+    Problem,
+    Results,
+    Tables,
+    calibrate,
+    compare,
+    decision,
+    plots,
+)
 
 from .individuals import individuals
 
@@ -45,7 +57,9 @@ def grids(problem: Problem, fits: Mapping[str, Fit], seed: int) -> tuple[Results
             if quantity in SHARES and (place == MAIN or quantity == "clinic_share_pct"):
                 bands = plots.band(found[list(GRID)]).set_axis(index)
                 mean, lower, upper = (bands[column].unstack("rr_tb") for column in bands)
-                figure = plots.heat_map(mean, f"{place}: {SHARES[quantity]}", (lower, upper))
+                figure = plots.heat_map(
+                    mean, f"{place.replace('_', ' ')}: {SHARES[quantity]}", (lower, upper)
+                )
                 heading = "The best estimate" if place == MAIN else "Other scenarios"
                 caption = "Percent of disease from clinics, with 95% intervals."
                 exhibits.append(Exhibit(f"{place}_{quantity}", heading, caption, figure))
@@ -58,9 +72,7 @@ def grids(problem: Problem, fits: Mapping[str, Fit], seed: int) -> tuple[Results
         shares = pd.concat(contact, names=["place"])
         first = next(iter(contact))
         for group in ("hiv_no_tb", "no_hiv_tb", "hiv_tb"):
-            figure = plots.heat_map(
-                contact[first][f"contact_{group}_pct"].unstack("rr_tb"), f"{first}: {group}"
-            )
+            figure = plots.heat_map(contact[first][f"contact_{group}_pct"].unstack("rr_tb"), group)
             exhibits.append(
                 Exhibit(f"contact_{group}", "Contact", "Percent of contact in clinics.", figure)
             )
@@ -68,6 +80,25 @@ def grids(problem: Problem, fits: Mapping[str, Fit], seed: int) -> tuple[Results
             Exhibit("contact", "Contact", "Percent of contact in clinics: Figures S3-S5", shares)
         )
     return results, exhibits
+
+
+def answer(results: Results, place: str) -> Answer:
+    """The shares at the two pairs of ratios that the paper quotes."""
+
+    def share(name: str, quantity: str = "clinic_share_pct") -> str:
+        return Estimate.of(results["all" if place == MAIN else place, name, quantity]).words("%")
+
+    (middle, usual), (high, most) = QUOTED.items()
+    sentences = [
+        f"Clinics give rise to {share(middle)} of TB, if people with HIV visit {usual['rr_hiv']:g} "
+        f"times as often as others and people with TB {usual['rr_tb']:g} times.",
+        f"That is {share(middle, 'clinic_share_hiv_pct')} of TB with HIV, and "
+        f"{share(middle, 'clinic_share_no_hiv_pct')} of TB without.",
+        f"With ratios of {most['rr_hiv']:g} and {most['rr_tb']:g} it is {share(high)}. The ratios "
+        "are assumptions, and the intervals leave out their uncertainty.",
+    ]
+    overview = [(middle, "clinic_share_pct")]
+    return Answer(sentences, figure=f"{place}_clinic_share_pct", places=[place], overview=overview)
 
 
 def table_s3(problem: Problem, fit: Fit, seed: int) -> Results:
@@ -137,17 +168,20 @@ def checks(
             "Checks",
             "The best estimate, by each sampler",
             samplers.rename_axis("method"),
+            "sampler",
         ),
         Exhibit(
             "individuals",
             "Checks",
             f"100,000 individuals against the twin, on {_REPLICATES} posterior draws",
             pd.concat(rows, names=["quantity", "scenario"]),
+            "model",
         ),
         Exhibit(
             "table_s2",
             "Checks",
             "What Table S2's own values give",
             pd.concat(own, names=["reactivation", "scenario"]),
+            "fit",
         ),
     ]

@@ -17,6 +17,23 @@ class Clinics(Study):
     """McCreesh et al., IJTLD 2020; 24: 403-8. Its scenarios stand as places."""
 
     title = "TB transmission in South Africa's clinics (McCreesh 2020)"
+    question = "How much TB comes from transmission in clinics?"
+    labels: ClassVar = {
+        **{
+            place: place.replace("_", " ").replace("hiv", "HIV")
+            for place in TABLES["table_s2"]["place"]
+        },
+        MAIN: "best estimate",
+        **{
+            name: "visits x{rr_hiv:g} with HIV, x{rr_tb:g} with TB".format(**v)
+            for name, v in analysis.GRID.items()
+        },
+        **{name: f"TB from clinics in {who} (%)" for name, who in analysis.SHARES.items()},
+        "rr_hiv": "clinic visits with HIV, times others'",
+        "rr_tb": "clinic visits with TB, times others'",
+        "reactivation_hiv": "reactivation with HIV",
+        "hiv_share_of_tb": "share of TB that is with HIV",
+    }
     parameter_table = Path(__file__).with_name("parameters.csv")
     target_sets: ClassVar = {"observed": TABLES / "observed.csv"}
     draws = 800
@@ -41,5 +58,9 @@ class Clinics(Study):
             exhibits += analysis.checks(main, fit, self.options, request.seed)
         notes = ["Each place is a scenario of Table S2, refitted. `all` is the best estimate."]
         return Analysis(
-            results=results, published=TABLES["paper_results"], exhibits=exhibits, notes=notes
+            results=results,
+            published=TABLES["paper_results"],
+            exhibits=exhibits,
+            notes=notes,
+            answer=analysis.answer(results, MAIN if MAIN in fits else next(iter(fits))),
         )

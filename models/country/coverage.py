@@ -36,9 +36,13 @@ def assess(fits: Mapping[str, Fit], who: Indicators) -> Analysis:
         "Inside: targets whose 95% interval, as fitted, holds the model's median. Meets WHO's: "
         "targets with published bounds that the model's 95% band overlaps."
     )
-    exhibits = [Exhibit("coverage", "Fit by country", caption, table.drop(columns="why not"))]
+    exhibits = [
+        Exhibit("coverage", "Fit by country", caption, table.drop(columns="why not"), "fit")
+    ]
     if len(missed := table.loc[~table["passes"], ["place", "country", "why not"]]):
-        exhibits.insert(0, Exhibit("misses", "Fit by country", "Why these do not pass.", missed))
+        exhibits.insert(
+            0, Exhibit("misses", "Fit by country", "Why these do not pass.", missed, "fit")
+        )
     return Analysis(results={}, notes=[note], exhibits=exhibits)
 
 

@@ -57,10 +57,16 @@ def score(status_quo: xr.Dataset, targets: pd.DataFrame, last: int, seed: int) -
             "revised with hindsight, so both do better than they would have at the time."
         ],
         exhibits=[
-            Exhibit("forecast_score", heading, f"{last + 1}-{end} together.", headline.round(1)),
-            Exhibit("forecast_by_year", heading, "By year.", by_year),
             Exhibit(
-                "forecast", heading, "The first years' forecasts.", table[table["time"] <= end]
+                "forecast_score", heading, f"{last + 1}-{end} together.", headline.round(1), "fit"
+            ),
+            Exhibit("forecast_by_year", heading, "By year.", by_year, "fit"),
+            Exhibit(
+                "forecast",
+                heading,
+                "The first years' forecasts.",
+                table[table["time"] <= end],
+                "fit",
             ),
         ],
     )

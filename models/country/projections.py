@@ -1,13 +1,13 @@
 """Each country to 2035: as it is going, with better case finding, and with preventive treatment."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
 import xarray as xr
 
-from tbcal import Analysis, Exhibit, Fit, Problem, Results, decision, plots
+from tbcal import Analysis, Answer, Estimate, Exhibit, Fit, Problem, Results, decision, plots
 
 from .inputs import YEARS
 from .model import projection
@@ -15,6 +15,7 @@ from .trends import FIRST_FITTED, HORIZON, TRENDS, periods_ahead
 
 DRAWS = 400
 MOST_PLOTTED = 6
+_MOST_FAILED = 0.02  # of a country's projections
 SCENARIOS = {
     "base": {"finding": 0.0, "preventing": 0.0},
     "case_finding": {"finding": 1.0, "preventing": 0.0},
@@ -55,23 +56,30 @@ class Projections:
         """The outputs by place, draw and time."""
         return self._runs.sel(scenario="base")
 
-    def analysis(self, names: Mapping[str, str]) -> Analysis:
-        """Rates now and in 2035, and what each programme averts until then."""
+    def analysis(self, names: Mapping[str, str], usable: Sequence[str]) -> Analysis:
+        """Rates now and in 2035, and what each programme averts until then.
+
+        The total is of the `usable` fits whose projections seldom fail.
+        """
         results: Results = {}
         exhibits = []
         places = [str(place) for place in self._runs.place.values]
         failed = self._runs["incidence_per_100k"].isnull().any(["scenario", "time"])
+        steady = [p for p in usable if failed.sel(place=p).mean() <= _MOST_FAILED]
+        summed = {"place": steady or places}
         for output, events in _EVENTS.items():
             rates = self._runs[output]
             counts = rates * self._people / 1e5
-            total = counts.sum("place", skipna=False)
+            total = counts.sel(summed).sum("place", skipna=False)
             each = {p: (rates.sel(place=p), counts.sel(place=p)) for p in places}
-            each["all"] = (1e5 * total / self._people.sum("place"), total)
+            each["all"] = (1e5 * total / self._people.sel(summed).sum("place"), total)
             for place, (rate, count) in each.items():
-                sound = ~(failed.any("place") if place == "all" else failed.sel(place=place))
+                sound = ~(
+                    failed.sel(summed).any("place") if place == "all" else failed.sel(place=place)
+                )
                 rate, count = rate.isel(draw=sound.values), count.isel(draw=sound.values)
                 results |= self._results(place, output, events, rate, count)
-                plotted = place != "all" if len(places) <= MOST_PLOTTED else place == "all"
+                plotted = len(places) > 1 if place == "all" else len(places) <= MOST_PLOTTED
                 if plotted:
                     exhibits.append(_plot(rate, place, names.get(place, "All countries"), output))
         now = self.status_quo["transmission"].sel(time=self._last)
@@ -82,7 +90,37 @@ class Projections:
         ]
         if lost := int(failed.sum()):
             notes.append(f"{lost} of {failed.size} projections failed, and are left out.")
-        return Analysis(results=results, notes=notes, exhibits=exhibits)
+        if omitted := [names[p] for p in places if p not in summed["place"]]:
+            notes.append(
+                f"Totals leave out {', '.join(omitted)}, where the fit or its projections failed."
+            )
+        whole = "all" if len(places) > 1 else places[0]
+        where = (
+            f"In the {len(summed['place'])} countries together"
+            if len(places) > 1
+            else f"In {names[whole]}"
+        )
+        answer = Answer(
+            self._sentences(results, whole, where),
+            figure=f"incidence_{whole}",
+            places=summed["place"],
+            by_place={p: " ".join(self._sentences(results, p, "Here")) for p in places},
+            overview=[("base", f"{output}_{self._last}") for output in _EVENTS],
+        )
+        return Analysis(results=results, notes=notes, exhibits=exhibits, answer=answer)
+
+    def _sentences(self, results: Results, place: str, where: str) -> list[str]:
+        def rates(year: int) -> list[str]:
+            each = (results[place, "base", f"{output}_{year}"] for output in _EVENTS)
+            return [Estimate.of(draws).words() if len(draws) else "unknown" for draws in each]
+
+        (cases, deaths), (later_cases, later_deaths) = rates(self._last), rates(HORIZON)
+        return [
+            f"{where}, of every 100,000 people in {self._last}, {cases} fell ill with TB and "
+            f"{deaths} died of it.",
+            f"On present trends, those figures will be {later_cases} and {later_deaths} in "
+            f"{HORIZON}.",
+        ]
 
     def _results(
         self, place: str, output: str, events: str, rate: xr.DataArray, count: xr.DataArray
@@ -102,5 +140,5 @@ def _plot(rate: xr.DataArray, place: str, name: str, output: str) -> Exhibit:
     bands = {words: plots.band(by_draw.sel(scenario=s).to_pandas()) for s, words in _WORDS.items()}
     what = output.partition("_")[0]
     figure = plots.curves(bands, "year", f"{what} per 100,000 a year")
-    caption = f"{name}: means and 95% intervals."
+    caption = f"{name}: {what}, as means and 95% intervals. The two programmes are illustrations."
     return Exhibit(f"{what}_{place}", f"Projections to {HORIZON}", caption, figure)

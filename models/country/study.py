@@ -47,14 +47,18 @@ class Country(Study):
     """A model of tbcal's own, with no paper behind it."""
 
     title = "TB and HIV by country, fitted to WHO's estimates"
+    question = "How much TB is there, and where is it heading?"
+    labels: ClassVar = {
+        "base": "present trends",
+        "hiv_share_pct": "TB that is with HIV (%)",
+        "burden": "underlying incidence",
+        "hiv_overlap": "overlap of HIV with TB risk",
+    }
     parameter_table = Path(__file__).with_name("parameters.csv")
     target_sets: ClassVar = {"who": TABLES / "who.csv"}
     extras = ("who", "unaids", "until")
     method = "nuts"
     options: ClassVar = {"nuts": {"starts": 2}}
-
-    def __init__(self) -> None:
-        self._read: dict[Any, tuple[Indicators, Indicators]] = {}
 
     def problem(self, request: Request) -> Problem:
         """The countries asked for, or all that WHO has estimates for, up to the last year."""
@@ -77,19 +81,15 @@ class Country(Study):
         who, last = self._data(request)[0], self._last(request)
         people = {place: inputs.population(who, place, last) for place in fits}
         ahead = Projections(problem, fits, people, self.uncalibrated(request)[0], request.seed)
-        parts = [coverage.assess(fits, who), ahead.analysis(who.names)]
+        parts = [
+            coverage.assess(fits, who),
+            ahead.analysis(who.names, [p for p in fits if fits[p].verdict != "failed"]),
+        ]
         if request.until is not None:
             targets = self._targets(request, last)
             parts.insert(1, forecast.score(ahead.status_quo, targets, last, request.seed))
-        return Analysis(
-            results={key: value for part in parts for key, value in part.results.items()},
-            notes=[
-                *(note for part in parts for note in part.notes),
-                *self._gaps(fits, request),
-                *_CAUTIONS,
-            ],
-            exhibits=[exhibit for part in parts for exhibit in part.exhibits],
-        )
+        closing = Analysis(results={}, notes=[*self._gaps(fits, request), *_CAUTIONS])
+        return sum([*parts, closing], Analysis(results={}, labels={p: who.names[p] for p in fits}))
 
     def tables(self) -> dict[str, Path]:
         """The parameters, and the figures to pass back with `--who` and `--unaids`."""
@@ -97,16 +97,7 @@ class Country(Study):
         return {"parameters.csv": self.parameter_table, **figures}
 
     def _data(self, request: Request) -> tuple[Indicators, Indicators]:
-        files = [*(request.who or [TABLES / "who.csv"]), request.unaids or TABLES / "unaids.csv"]
-        key = tuple((path, path.is_file() and path.stat().st_mtime_ns) for path in map(Path, files))
-        if key not in self._read:
-            who, unaids = read_who(*files[:-1]), read_unaids(files[-1])
-            if request.who and not request.unaids:  # the few that ship are of another release
-                unaids = Indicators(unaids.table.iloc[:0], {})
-            if not {"population", "incidence_per_100k"} <= set(who.table["indicator"]):
-                raise InputError("--who must include the burden file, TB_burden_countries.")
-            self._read = {key: (who, Indicators(unaids.table, {**who.names, **unaids.names}))}
-        return self._read[key]
+        return self.read_once(_read, request)
 
     def _last(self, request: Request) -> int:
         """The last year that is fitted."""
@@ -115,12 +106,7 @@ class Country(Study):
         earliest = FIRST_FITTED + _FEWEST_YEARS - 1
         if not earliest <= latest < HORIZON:
             raise InputError(f"WHO's estimates must end between {earliest} and {HORIZON - 1}.")
-        if request.until is not None and not earliest <= request.until < latest:
-            raise InputError(
-                f"--until must lie between {earliest} and {latest - 1}, to leave years both to fit "
-                "and to forecast."
-            )
-        return request.until or latest
+        return request.last_year(earliest, latest)
 
     def _values(self, request: Request) -> dict[str, Any]:
         values = self.parameters(request) | self.uncalibrated(request)[1]
@@ -175,6 +161,16 @@ class Country(Study):
             ],
         }
         return [words.format(", ".join(places)) for words, places in groups.items() if places]
+
+
+def _read(request: Request) -> tuple[Indicators, Indicators]:
+    who = read_who(*request.who or [TABLES / "who.csv"])
+    unaids = read_unaids(request.unaids or TABLES / "unaids.csv")
+    if request.who and not request.unaids:  # the few that ship are of another release
+        unaids = Indicators(unaids.table.iloc[:0], {})
+    if not {"population", "incidence_per_100k"} <= set(who.table["indicator"]):
+        raise InputError("--who must include the burden file, TB_burden_countries.")
+    return who, Indicators(unaids.table, {**who.names, **unaids.names})
 
 
 def _estimated(who: Indicators, place: str, last: int) -> bool:

@@ -12,12 +12,15 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from tbcal import (
+    Analysis,
+    Answer,
     CostEffectiveness,
     Estimate,
     Exhibit,
     Fit,
     Problem,
     Results,
+    Stakes,
     decision,
     plots,
     read_priors,
@@ -27,6 +30,7 @@ from . import inputs
 from .model import AT_ANY_R, INDEXES, LEVELS, UNITS, screening
 
 DRAWS = 10_000
+KINDS = {"ptb": "pulmonary", "etb": "extrapulmonary"}
 
 
 def bounded(priors: Mapping[str, Any]) -> dict[str, Any]:
@@ -123,14 +127,50 @@ class Economics:
             )
         return found
 
-    def exhibits(self) -> list[Exhibit]:
-        """The ICER along r; and at r = 1, the choice of whose contacts to screen."""
+    def _choice(self) -> CostEffectiveness:
         costs, effects = (
             pd.DataFrame({k: self._varied.table(f"{k}_{q}")["r1"] for k in INDEXES}).dropna()
             for q in ("cost", "qalys")
         )
-        cea = CostEffectiveness(*map(_strategies, (costs, effects)))
-        draws, wtp = self._varied.inputs["London"].loc[costs.index], self._base["threshold"]
+        return CostEffectiveness(*map(_strategies, (costs, effects)))
+
+    def conclusion(self, found: Results) -> Analysis:
+        """The choice at r = 1, and the r at which each group's screening would pay."""
+        cea, worth = self._choice(), self._base["threshold"]
+        best = cea.acceptability_frontier(worth).iloc[0]
+        sentences = [
+            f"At £{worth:,.0f} a QALY, the best choice is \u201c{best['strategy']}\u201d, with "
+            "a chance "
+            f"of {best['probability']:.0%}. That is if each case infects one person a month (r "
+            "= 1)."
+        ]
+        sentences += [
+            f"Screening the contacts of {KINDS[index]} TB costs "
+            f"{found['all', f'{index}_r1', 'icer_over_draws'].words('£ a QALY')}. At the inputs' "
+            "central values it meets the threshold once r is "
+            f"{found['all', index, 'threshold_r'].words()}."
+            for index in INDEXES
+        ]
+        return Analysis(
+            results=found,
+            answer=Answer(sentences, figure="icer_by_r"),
+            stakes=[Stakes(self._varied, {"London": cea.net_benefit(worth)}, "£ a year")],
+            labels={
+                f"{index}_r{r:g}{group}": f"{KINDS[index]}, r = {r:g}{words}"
+                for index in INDEXES
+                for r in self._levels
+                for group, words in (
+                    ("", ""),
+                    ("_uk_born", ", UK-born"),
+                    ("_non_uk_born", ", born abroad"),
+                )
+            },
+        )
+
+    def exhibits(self) -> list[Exhibit]:
+        """The ICER along r; and at r = 1, the choice of whose contacts to screen."""
+        cea = self._choice()
+        draws, wtp = self._varied.inputs["London"].loc[cea.costs.index], self._base["threshold"]
         worth = pd.Series(
             {"everything (EVPI)": cea.evpi(wtp)}
             | {n: cea.evppi(draws[n], wtp) for n in self._drawn}
@@ -145,7 +185,9 @@ class Economics:
             Exhibit(
                 "icer_by_r",
                 value,
-                "Medians and 95% intervals; dotted, the threshold.",
+                "The cost of a QALY by screening the contacts of pulmonary (PTB) and "
+                "extrapulmonary (ETB) TB: medians and 95% intervals. The dotted line is the "
+                "threshold.",
                 self._along_r(),
             ),
             Exhibit(

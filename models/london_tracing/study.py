@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from tbcal import Analysis, Fit, InputError, Problem, Request, Study
 
-from .analysis import Economics
+from .analysis import KINDS, Economics
 from .inputs import TABLES
 from .model import MODEL
 
@@ -15,6 +15,12 @@ class LondonTracing(Study):
     """Cavany et al., Thorax 2019; 74: 185-93."""
 
     title = "Screening the contacts of TB cases in London (Cavany 2019)"
+    question = "Whose contacts are worth screening for TB?"
+    labels: ClassVar = KINDS | {
+        "icer": "£ a QALY, at central values",
+        "icer_over_draws": "£ a QALY, over all draws",
+        "threshold_r": "r that meets the threshold",
+    }
     parameter_table = Path(__file__).with_name("parameters.csv")
     target_sets: ClassVar = {"published": TABLES / "table_i.csv"}
     method = "nuts"
@@ -34,8 +40,8 @@ class LondonTracing(Study):
         economics = Economics(problem, fits["London"], self.uncalibrated(request)[0], request.seed)
         results = economics.results()
         central, overall = (results["all", "ptb_r1", q].mean for q in ("icer", "icer_over_draws"))
-        return Analysis(
-            results=results,
+        return economics.conclusion(results) + Analysis(
+            results={},
             published=TABLES["paper_results"],
             exhibits=economics.exhibits(),
             notes=[

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tbcal import Estimate, Exhibit, Fit, InputError, Problem, Results, decision
+from tbcal import Analysis, Estimate, Fit, InputError, Problem, Results, Stakes, decision
 
 from . import exhibits
 from .model import PROJECTION
@@ -26,7 +26,7 @@ _OUTCOMES = {"tb_case": "tb_cases", "tb_death": "tb_deaths", "death": "deaths"}
 
 def compare_policies(
     problem: Problem, fits: Mapping[str, Fit], ipt: Mapping[str, Any], burden: Results, seed: int
-) -> tuple[Results, list[Exhibit]]:
+) -> Analysis:
     """Each strategy in every district, then the programmes that the budget allows."""
     fixed = problem.at(next(iter(fits))).fixed
     if missing := {"ipt_budget", "budget_risk", "ipt_cost"} - fixed.keys():
@@ -35,7 +35,8 @@ def compare_policies(
     ranked = sorted(fits, key=lambda place: -burden[place, "base", "tb_incidence_per_100k"].mean())
     fits = {place: fits[place] for place in ranked}
     settings: dict[str, Any] = {"model": PROJECTION, "draws": MOST_DRAWS, "seed": seed}
-    runs = decision.run_scenarios(problem, fits, SCENARIOS | _FLAT, shared=ipt, **settings).outputs
+    paired = decision.run_scenarios(problem, fits, SCENARIOS | _FLAT, shared=ipt, **settings)
+    runs = paired.outputs
     apart = decision.run_scenarios(
         problem, fits, {"continuous": SCENARIOS["continuous"]}, by_place=ipt, **settings
     ).outputs
@@ -83,10 +84,27 @@ def compare_policies(
     enrolment["in_budget"] = enrolment.index.isin(chosen["continuous"])
     enrolment["in_best_allocation"] = enrolment.index.isin(best)
     covered = decision.fill_budget(needs["continuous"], budget).sum(axis=1)
-    return results, [
-        *exhibits.budget(enrolment.rename_axis("place"), covered, risk),
-        *exhibits.value({k: v for k, v in totals.items() if "flat" not in k}, fixed["ipt_cost"]),
-    ]
+    averted = {
+        place: pd.DataFrame(
+            {
+                f"{name}_in_budget": results[place, name, "tb_cases_averted"]
+                * (place in chosen[name])
+                for name in STRATEGIES
+            }
+        )
+        for place in ranked
+    }
+    return Analysis(
+        results=results,
+        exhibits=[
+            *exhibits.budget(enrolment.rename_axis("place"), covered, risk),
+            *exhibits.value(
+                {k: v for k, v in totals.items() if "flat" not in k}, fixed["ipt_cost"]
+            ),
+        ],
+        answer=exhibits.answer(results, chosen, ranked),
+        stakes=[Stakes(paired, averted, "TB cases averted")],
+    )
 
 
 def _need(runs: xr.Dataset, scenario: str) -> pd.DataFrame:

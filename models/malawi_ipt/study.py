@@ -10,6 +10,7 @@ from tbcal import Analysis, Fit, InputError, Joint, Problem, Request, Study, cal
 
 from . import inputs
 from .burden import burden
+from .exhibits import LABELS
 from .inputs import COUNTRY, IPT_PARAMETERS, PAPER_STAGE_ONE, TABLES, WHO_DETECTION
 from .model import MODEL, POOLED
 from .policy import compare_policies
@@ -45,6 +46,8 @@ class MalawiIPT(Study):
     """Hsieh et al., JAIDS 2020; 85: 643-50."""
 
     title = "Isoniazid preventive therapy in Malawi's 27 districts (Hsieh 2020)"
+    question = "Should people with HIV get IPT for six months or for good, and in which districts?"
+    labels = LABELS
     parameter_table = Path(__file__).with_name("parameters.csv")
     target_sets: ClassVar = {name: TABLES / f"{name}.csv" for name in ("observed", "published")}
     extras = ("pooled",)
@@ -118,8 +121,7 @@ class MalawiIPT(Study):
         results = burden(problem, fits)
         values = self.values(request)
         ipt = {name: values[name] for name in IPT_PARAMETERS}
-        policy, exhibits = compare_policies(problem, fits, ipt, results, request.seed)
-        results |= policy
+        policy = compare_policies(problem, fits, ipt, results, request.seed)
         published = TABLES["paper_results"]
         whole = set(fits) >= set(published["place"]) - {"all"}
         if not whole:
@@ -140,12 +142,14 @@ class MalawiIPT(Study):
         if national is not None and request.targets != "observed":
             national = national.assign(role="")
         derived = targets["source"].str.startswith("Derived").any()
-        return Analysis(
-            results=results,
-            published=published.assign(role=role),
-            national=national,
-            notes=[_DERIVED] * int(derived) + [_POOLED] * request.pooled + [_NO_IPT],
-            exhibits=exhibits,
+        return (
+            Analysis(
+                results=results,
+                published=published.assign(role=role),
+                national=national,
+                notes=[_DERIVED] * int(derived) + [_POOLED] * request.pooled + [_NO_IPT],
+            )
+            + policy
         )
 
     def tables(self) -> dict[str, Path]:

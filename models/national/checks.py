@@ -70,17 +70,24 @@ def assessed(choices: Mapping[str, Choice]) -> Analysis:
     notes = [
         f"{table['converges'].sum()} of {len(table)} countries reach an ESS of {MIN_ESS} with "
         f"R-hat under {MAX_RHAT}."
-    ]
-    if len(surveyed):
-        held = surveyed.groupby("place")["inside"].all()
-        notes[0] += (
-            f" The median prevalence is inside the interval of every survey in {held.sum()} of "
-            f"the {len(held)} that have one."
+    ] * (len(table) > 1)
+    held = surveyed.groupby("place")["inside"].all()
+    if len(held) > 1:
+        notes.append(
+            f"The median prevalence is inside the interval of every survey in {held.sum()} of "
+            f"the {len(held)} countries that have one. The surveys were fitted."
+        )
+    if unsurveyed := [_name(choice) for place, choice in choices.items() if place not in held]:
+        notes.append(
+            f"No prevalence survey was fitted for {', '.join(unsurveyed)}. The level of TB there "
+            "rests on the priors and on WHO's estimate."
         )
     conflicting = pd.DataFrame(conflicts, columns=["place", "WHO's estimate", "ours over WHO's"])
     if conflicts:
+        names = [_name(choices[place]) for place in conflicting["place"].unique()]
         notes.append(
-            f"In {', '.join(conflicting['place'].unique())}, the model that fits the measured "
+            f"In {', '.join(names) if len(names) < 5 else f'{len(names)} countries'}, the model "
+            "that fits the measured "
             "data lies outside WHO's own intervals in most years, for the estimates listed "
             f"under {_HEADING!r}."
         )
@@ -97,8 +104,14 @@ def assessed(choices: Mapping[str, Choice]) -> Analysis:
             pd.DataFrame(gaps, columns=["place", "gap"]),
         ),
     }
-    exhibits = [Exhibit(name, _HEADING, *part) for name, part in parts.items() if len(part[1])]
+    exhibits = [
+        Exhibit(name, _HEADING, *part, "fit") for name, part in parts.items() if len(part[1])
+    ]
     return Analysis(results={}, notes=notes, exhibits=exhibits)
+
+
+def _name(choice: Choice) -> str:
+    return choice.country.data.names[choice.country.place]
 
 
 def not_fitted(choices: Mapping[str, Choice], latest: int) -> Analysis:
@@ -112,7 +125,9 @@ def not_fitted(choices: Mapping[str, Choice], latest: int) -> Analysis:
         rows, columns=["place", "check", "mean", "lower", "upper", "outside figure"]
     )
     exhibits = [
-        Exhibit("outside_checks", _OUTSIDE, "The model beside trials and other models.", table)
+        Exhibit(
+            "outside_checks", _OUTSIDE, "The model beside trials and other models.", table, "fit"
+        )
     ]
     later = [
         row
@@ -130,6 +145,7 @@ def not_fitted(choices: Mapping[str, Choice], latest: int) -> Analysis:
             _OUTSIDE,
             "Data after the last fitted year, beside the model and the last five years' trend.",
             table,
+            "fit",
         )
     )
     scored = table[table["output"] == _NOTIFIED]

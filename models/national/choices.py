@@ -4,16 +4,15 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tbcal import Analysis, CostEffectiveness, Estimate, Exhibit, Fit, Problem, Results, decision
+from tbcal import CostEffectiveness, Estimate, Fit, Problem, Results, decision
 
-from . import pictures
 from .flows import HORIZON, LEVERS
-from .future import BUDGET_YEARS, CASCADE, PROJECTION
+from .future import CASCADE, PROJECTION
 from .inputs import Country
 
 NAMES = dict(
@@ -34,7 +33,8 @@ NAMES = dict(
 DRAWS, _PACKAGE_DRAWS = 500, 24
 _BUDGETS = (0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0)  # shares of the dearest package's cost
 _END_TB = {2030: (80, 90), 2035: (90, 95)}  # percent below 2015, of incidence and of deaths
-_MOST_DRAWN, _MOST_VALUED = 3, 6  # countries with figures; unknowns
+_MOST_VALUED = 6
+BEST = "best_package"
 
 
 def using(*levers: str) -> dict[str, float]:
@@ -74,9 +74,9 @@ class Choice:
         """Each intervention alone, and all together."""
         return self.run(SCENARIOS)
 
-    def total(self, output: str) -> pd.DataFrame:
+    def total(self, output: str, runs: Any = None) -> pd.DataFrame:
         """By draw and scenario, from the policy's start."""
-        values = self.runs.outputs[output].isel(place=0)
+        values = (runs or self.runs).outputs[output].isel(place=0)
         if "time" in values.dims:
             values = values.sel(time=slice(self.country.p["policy_start"], None)).sum(
                 "time", skipna=False
@@ -110,7 +110,7 @@ class Choice:
                     )
                 found[place, scenario, "added_cost"] = self.value.costs[scenario]
                 found[place, scenario, "cost_per_daly_averted"] = self.value.icer(scenario, "base")
-        return found
+        return found | {(place, BEST, name): draws for name, draws in self.best().items()}
 
     @cached_property
     def packages(self) -> pd.DataFrame:
@@ -150,8 +150,9 @@ class Choice:
             for budget in sorted({*budgets, *[own] * bool(own)})
             if len(within := packages[packages["spending"] <= budget])
         }
-        benefit = self.country.threshold * packages["dalys_averted"] - packages["added_cost"]
-        rows["any, at the threshold"] = packages.loc[benefit.idxmax()]
+        means = {name: draws.mean() for name, draws in self.best().items()}
+        best = pd.Series(self.contest.mix | means | {"spending": means["added_spending"]})
+        rows["any, at the threshold"] = best[packages.columns]
         return pd.DataFrame(rows).T.rename_axis("budget")
 
     def end_tb(self) -> pd.DataFrame:
@@ -176,93 +177,63 @@ class Choice:
         steps = {name: 100 * self.total(name).mean() for name in CASCADE[1:]}
         return pd.DataFrame({CASCADE[0]: 100.0, **steps}).loc[["base", "all_but_vaccine"]]
 
+    @cached_property
+    def contest(self) -> "Contest":
+        """The best package on all the draws, beside each that differs from it in one intervention.
+
+        The search starts from the best of `packages`, and moves for as long as a neighbour is
+        better.
+        """
+        p, worth = self.country.p, self.country.threshold
+        rough = worth * self.packages["dalys_averted"] - self.packages["added_cost"]
+        mix, tried = tuple(self.packages.loc[rough.idxmax(), list(NAMES.values())]), set()
+        while True:
+            mixes = {BEST: mix}
+            for i, (lever, name) in enumerate(NAMES.items()):
+                floor, cap = p[f"{lever}_floor"], p[f"{lever}_cap"]
+                for level in {floor, cap} - {mix[i]}:
+                    change = "more" if level > mix[i] else "less" if level else "no"
+                    mixes[f"{BEST}_with_{change}_{name}"] = (*mix[:i], level, *mix[i + 1 :])
+            scenarios = {name: dict(zip(using(), m, strict=True)) for name, m in mixes.items()}
+            runs = self.run({"base": using()} | scenarios)
+            costs, dalys = (x.sub(x["base"], axis=0) for x in map(runs.table, ("cost", "dalys")))
+            benefit = (-worth * dalys - costs).drop(columns="base").dropna()
+            tried.add(mix)
+            if (better := mixes[benefit.mean().idxmax()]) in tried:
+                return Contest(dict(zip(NAMES.values(), mix, strict=True)), runs, benefit)
+            mix = better
+
+    def best(self) -> dict[str, pd.Series]:
+        """What the best package changes, by draw."""
+        runs, rows = self.contest.runs, self.contest.benefit.index
+        added = {
+            name: (table := self.total(name, runs).loc[rows])[BEST] - table["base"]
+            for name in ("cases", "deaths", "dalys", "spending", "cost")
+        }
+        averted = {f"{name}_averted": -added[name] for name in ("cases", "deaths", "dalys")}
+        return averted | {"added_spending": added["spending"], "added_cost": added["cost"]}
+
     def unknowns(self) -> pd.DataFrame:
-        """The value of learning each of those that net benefit follows most closely."""
-        worth, inputs = (
-            self.country.threshold,
-            self.runs.inputs[self.country.place].loc[self.value.costs.index],
-        )
-        benefit = self.value.net_benefit(worth)
-        first, second = benefit.mean().nlargest(2).index
-        names = decision.squared_correlations(inputs, benefit[first] - benefit[second]).index[
-            :_MOST_VALUED
-        ]
-        found = [self.value.evppi(inputs[name], worth) for name in names]
+        """The value of learning each of those that the closest contest follows most closely."""
+        _, runs, benefit = self.contest
+        inputs = runs.inputs[self.country.place].loc[benefit.index]
+        choice = CostEffectiveness(-benefit, 0 * benefit)
+        rival = choice.acceptability(0).drop(BEST).nlargest(1).index
+        names = [
+            name
+            for other in rival
+            for name in decision.squared_correlations(inputs, benefit[BEST] - benefit[other]).index
+        ][:_MOST_VALUED]
+        found = [choice.evppi(inputs[name], 0) for name in names]
         table = pd.DataFrame(
             {"unknown": names, "value": found, "standard error": [x.standard_error for x in found]}
         )
         return table.sort_values("value", ascending=False, kind="stable")
 
-    def sentence(self, unknowns: pd.DataFrame, budgets: pd.DataFrame) -> str:
-        """The answer."""
-        best, worth, top = budgets.iloc[-1], self.country.threshold, unknowns.iloc[0]
-        bought = [
-            name.replace("_", " ").replace("tpt", "TPT").replace("hiv", "HIV")
-            + f" (at {best[name]:.0%} of its coverage)" * int(best[name] < 1)
-            for name in NAMES.values()
-            if best[name]
-        ]
-        answer = "no intervention is worth its cost"
-        if bought:
-            answer = (
-                f"the best package is {', '.join(bought)}. It averts about "
-                f"{_rounded(best['dalys_averted'])} DALYs by {HORIZON}, and adds "
-                f"US${_rounded(best['spending'])} to spending in its first {BUDGET_YEARS} years"
-            )
-        doubt = (
-            f"The unknown most worth measuring is {top['unknown']}."
-            if top["value"] > 2 * top["standard error"]
-            else "No single unknown is clearly worth measuring."
-        )
-        return (
-            f"{self.country.data.names[self.country.place]}: at US${worth:,.0f} a DALY, "
-            f"{answer}. {doubt}"
-        )
 
+class Contest(NamedTuple):
+    """The best package, as each intervention's share of its coverage, and its near rivals."""
 
-def _rounded(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,.0f}"
-
-
-def decided(choices: Mapping[str, Choice]) -> Analysis:
-    """Every country's results and tables, and the first few's figures."""
-    results, notes, figures, tables = Results(), [], list[Any](), dict[str, Any]()
-    for place, choice in choices.items():
-        results |= choice.results()
-        own = {
-            "budgets": choice.budgets(),
-            "frontier": choice.value.table(),
-            "end_tb": choice.end_tb(),
-        }
-        own |= {"cascade": choice.cascade().rename_axis("scenario"), "unknowns": choice.unknowns()}
-        failed = f"{place}'s fit failed its checks, so it gets no recommendation."
-        notes.append(
-            failed
-            if choice.fit.verdict == "failed"
-            else choice.sentence(own["unknowns"], own["budgets"])
-        )
-        for name, table in own.items():
-            tables.setdefault(name, {})[place] = table.reset_index(drop=not table.index.name)
-        if len(choices) <= _MOST_DRAWN:
-            figures += pictures.of_choice(
-                place, choice.runs, choice.packages, own["cascade"], choice.country.threshold
-            )
-    captions = {
-        "budgets": (
-            f"The best package for each budget: US$ added over the first {BUDGET_YEARS} years. "
-            "Each intervention's figure is the share of its coverage."
-        ),
-        "frontier": "The named scenarios: added cost in US$ and DALYs averted, both discounted.",
-        "end_tb": "Falls from 2015 in percent, against the End TB targets.",
-        "cascade": "Of 100 people who get symptoms in 2035, those who come to each step.",
-        "unknowns": (
-            "The value in US$ of learning one unknown, for the choice among the named scenarios."
-        ),
-    }
-    shown = [
-        Exhibit(
-            name, pictures.HEADING, words, pd.concat(tables[name], names=["place"]).droplevel(1)
-        )
-        for name, words in captions.items()
-    ]
-    return Analysis(results=results, notes=notes, exhibits=[*figures, *shown])
+    mix: dict[str, float]
+    runs: decision.ScenarioRuns
+    benefit: pd.DataFrame  # net, by draw

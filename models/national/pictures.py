@@ -8,33 +8,39 @@ import pandas as pd
 
 from tbcal import Exhibit, plots
 
+from .choices import BEST, Choice
+from .flows import HORIZON
+
 HEADING = "The decision"
-_SHOWN = ("base", "community_screening", "closing_the_cascade", "vaccine", "everything")
 
 
-def of_choice(
-    place: str, runs: Any, packages: pd.DataFrame, cascade: pd.DataFrame, threshold: float
-) -> Iterator[Exhibit]:
-    """Incidence, the frontier and the cascade."""
-    incidence = runs.outputs["incidence_per_100k"].isel(place=0).sel(time=slice(2015, None))
-    bands = {name: plots.band(incidence.sel(scenario=name).to_pandas().dropna()) for name in _SHOWN}
-    bands = {
-        name: band if name in ("base", "everything") else band[["mean"]]
-        for name, band in bands.items()
-    }
+def of_choice(choice: Choice, cascade: pd.DataFrame) -> Iterator[Exhibit]:
+    """Incidence, each scenario's gain, the frontier and the cascade."""
+    place, threshold = choice.country.place, choice.country.threshold
+    incidence = choice.contest.runs.outputs["incidence_per_100k"].isel(place=0)
+    incidence = incidence.sel(time=slice(2015, None))
+    bands = {n: plots.band(incidence.sel(scenario=n).to_pandas().dropna()) for n in ("base", BEST)}
     target = 0.1 * bands["base"]["mean"].iloc[0]
-    figure = plots.curves(bands, "year", "incidence per 100,000", target)
-    yield Exhibit(
-        f"incidence_{place}",
-        HEADING,
-        f"{place}: incidence. The dotted line is the End TB target for 2035.",
-        figure,
-    )
-    caption = f"{place}: every package. The best lies farthest below the threshold's line."
-    yield Exhibit(f"frontier_{place}", HEADING, caption, _frontier(packages, threshold))
-    yield Exhibit(
-        f"cascade_{place}", HEADING, f"{place}: the care cascade in 2035.", _bars(cascade)
-    )
+    gains = choice.value.effects.drop(columns="base")
+    shown = {
+        "incidence": (
+            "incidence, as means and 95% intervals. The dotted line is the End TB target for 2035.",
+            plots.curves(bands, "year", "incidence per 100,000 a year", target),
+        ),
+        "scenarios": (
+            "each intervention alone, and together. Means and 95% intervals.",
+            plots.intervals(dict(gains.items()), f"DALYs averted by {HORIZON}", 0),
+        ),
+        "frontier": (
+            "every package. The best lies farthest below the threshold's line.",
+            _frontier(choice.packages, threshold),
+        ),
+        "cascade": ("the care cascade in 2035.", _bars(cascade)),
+    }
+    for name, (caption, figure) in shown.items():
+        yield Exhibit(
+            f"{name}_{place}", HEADING, f"{choice.country.data.names[place]}: {caption}", figure
+        )
 
 
 def _frontier(packages: pd.DataFrame, threshold: float) -> Any:

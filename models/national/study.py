@@ -22,7 +22,7 @@ from tbcal import (
     read_who,
 )
 
-from . import checks, choices
+from . import answers, checks, choices
 from .flows import FIRST_FITTED, KNOTS, LEVERS
 from .inputs import TABLES, Country
 from .model import history
@@ -41,6 +41,9 @@ _READ_FIRST = (
     "vaccine_start",
     "screening_years",
     "scale_up_years",
+    "survey_fixed_cost",
+    "survey_cost_each",
+    "survey_design_effect",
 )
 _OPTIONS: dict[str, Any] = {"contact_matrix": "", "unit_costs": "", "threshold": 0.0, "budget": 0.0}
 _OPTIONS |= {
@@ -55,16 +58,15 @@ _CAUTION = (
 class National(Study):
     """A model of tbcal's own, with no paper behind it."""
 
-    title = "A national TB model: what should the programme buy?"
+    title = "A national TB model, to plan with"
+    question = "What should the TB programme buy?"
+    labels = answers.LABELS
     parameter_table = Path(__file__).with_name("parameters.csv")
     target_sets: ClassVar = {"who": TABLES / "figures.csv"}
     extras = ("who", "unaids", "until")
     method = "nuts"
     draws = 2400
     options: ClassVar = {"nuts": {"chains": 8, "target_accept": 0.92}}
-
-    def __init__(self) -> None:
-        self._read: dict[Any, Indicators] = {}
 
     def problem(self, request: Request) -> Problem:
         """The countries asked for, or all that have notifications, up to the last year."""
@@ -104,15 +106,12 @@ class National(Study):
             p: choices.Choice(countries[p], problem.at(p), fit, unknown, request.seed)
             for p, fit in fits.items()
         }
-        parts = [
-            choices.decided(each),
-            checks.assessed(each),
-            checks.not_fitted(each, self._latest(request)),
-        ]
-        return Analysis(
-            results={key: value for part in parts for key, value in part.results.items()},
-            notes=[*(note for part in parts for note in part.notes), _CAUTION],
-            exhibits=[exhibit for part in parts for exhibit in part.exhibits],
+        names = {place: countries[place].data.names[place] for place in fits}
+        return (
+            Analysis(results={}, notes=[_CAUTION], labels=names)
+            + answers.decided(each)
+            + checks.assessed(each)
+            + checks.not_fitted(each, self._latest(request))
         )
 
     def tables(self) -> dict[str, Path]:
@@ -151,45 +150,14 @@ class National(Study):
         return values
 
     def _data(self, request: Request) -> Indicators:
-        files = [Path(name) for name in (*request.who, request.unaids) if name]
-        if (
-            key := tuple((path, path.is_file() and path.stat().st_mtime_ns) for path in files)
-        ) not in self._read:
-            shipped = TABLES["figures"].assign(sex="").fillna({"age": ""})
-            of_hiv = shipped["indicator"].isin(["people_with_hiv", "art_coverage_pct"])
-            who = (
-                read_who(*request.who)
-                if request.who
-                else Indicators(
-                    shipped[~of_hiv], dict(zip(shipped["place"], shipped["country"], strict=True))
-                )
-            )
-            # The few that ship may be of another release than a user's.
-            hiv = (
-                read_unaids(request.unaids).table
-                if request.unaids
-                else shipped[of_hiv & (not request.who)]
-            )
-            table = pd.concat([who.table, hiv], ignore_index=True).drop(
-                columns="definition", errors="ignore"
-            )
-            if "notifications" not in set(table["indicator"]):
-                raise InputError("--who must include the notifications, TB_notifications.")
-            self._read = {key: Indicators(table, who.names)}
-        return self._read[key]
+        return self.read_once(_read, request)
 
     def _latest(self, request: Request) -> int:
         return int(self._data(request).table.query("indicator == 'notifications'")["time"].max())
 
     def _last(self, request: Request) -> int:
         """The last year that is fitted."""
-        earliest, latest = FIRST_FITTED + _FEWEST_YEARS - 1, self._latest(request)
-        if request.until is not None and not earliest <= request.until < latest:
-            raise InputError(
-                f"--until must lie between {earliest} and {latest - 1}, to leave years both to "
-                "fit and to forecast."
-            )
-        return request.until or latest
+        return request.last_year(FIRST_FITTED + _FEWEST_YEARS - 1, self._latest(request))
 
     def _countries(self, request: Request, last: int) -> dict[str, Country]:
         data, values = self._data(request), self._values(request)
@@ -208,3 +176,20 @@ class National(Study):
                 f"These files have no notifications for {place} in {FIRST_FITTED}-{last}.{advice}"
             )
         return usable
+
+
+def _read(request: Request) -> Indicators:
+    shipped = TABLES["figures"].assign(sex="").fillna({"age": ""})
+    of_hiv = shipped["indicator"].isin(["people_with_hiv", "art_coverage_pct"])
+    names = dict(zip(shipped["place"], shipped["country"], strict=True))
+    who = read_who(*request.who) if request.who else Indicators(shipped[~of_hiv], names)
+    # The few that ship may be of another release than a user's.
+    hiv = (
+        read_unaids(request.unaids).table if request.unaids else shipped[of_hiv & (not request.who)]
+    )
+    table = pd.concat([who.table, hiv], ignore_index=True).drop(
+        columns="definition", errors="ignore"
+    )
+    if "notifications" not in set(table["indicator"]):
+        raise InputError("--who must include the notifications, TB_notifications.")
+    return Indicators(table, who.names)

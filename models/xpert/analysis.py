@@ -7,12 +7,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tbcal import CostEffectiveness, Estimate, Exhibit, Fit, Problem, Results, decision, plots
+from tbcal import (
+    Analysis,
+    Answer,
+    CostEffectiveness,
+    Estimate,
+    Exhibit,
+    Fit,
+    Problem,
+    Results,
+    Stakes,
+    decision,
+    plots,
+)
 
 from . import inputs
 from .model import PROJECTION
 from .outcomes import MAIN, RUNS, SCENARIOS, USUAL, added, icer
 
+_WORTH = 1000  # US$ a DALY
 _COVERAGE = {
     "later_culture_new": [0, 0.2, 0.4, 0.6, 0.8, 1],
     "later_culture_retreated": [0.4, 0.6, 0.8, 1],
@@ -28,7 +41,7 @@ class Projections:
     ) -> None:
         self._fixed = {place: problem.at(place).fixed | USUAL for place in fits}
         scenarios = {name: USUAL | changes for name, changes in RUNS.items()}
-        runs = [
+        self._runs = runs = [
             decision.run_scenarios(
                 problem,
                 {place: fit},
@@ -48,7 +61,7 @@ class Projections:
             "place", skipna=False
         )
 
-    def report(self) -> tuple[Results, list[Exhibit]]:
+    def report(self) -> Analysis:
         """The results, and the tables and figures that go with them."""
         results: Results = {}
         for place in self._outputs:
@@ -57,10 +70,40 @@ class Projections:
         for place, table in one_way.items():
             results[place, "xpert", "icer_at_posterior_mean"] = table["at_base"].iloc[0]
         for name in ("xpert", "xpert_20_years"):
-            results["all", name, "chance_best_at_1000"] = self._cea(name).acceptability(1000)[
+            results["all", name, "chance_best_at_1000"] = self._cea(name).acceptability(_WORTH)[
                 "xpert"
             ]
-        return results, [*self._value(), *self._sensitivity(one_way)]
+        benefits = {place: self._cea("xpert", place).net_benefit(_WORTH) for place in self._draws}
+        return Analysis(
+            results=results,
+            exhibits=[*self._value(), *self._sensitivity(one_way)],
+            answer=self._answer(results),
+            stakes=[Stakes(self._runs, benefits, "US$")],
+        )
+
+    def _answer(self, results: Results) -> Answer:
+        def said(place: str, quantity: str, unit: str) -> str:
+            return Estimate.of(results[place, "xpert", quantity]).words(unit)
+
+        count, chance = len(self._draws), results["all", "xpert", "chance_best_at_1000"]
+        where = f"the {count} countries together" if count > 1 else next(iter(self._draws))
+        return Answer(
+            [
+                f"In {where}, Xpert costs {said('all', 'icer', 'US$ per DALY averted')} over "
+                "ten years.",
+                f"It averts {said('all', 'tb_cases_averted', 'TB cases')} and "
+                f"{said('all', 'tb_deaths_averted', 'deaths with TB')}, and adds "
+                f"{said('all', 'added_cost', 'US$')} to costs, at US$30 a test.",
+                f"If a DALY is worth US${_WORTH:,}, the chance that it repays its cost is "
+                f"{chance:.0%}.",
+            ],
+            figure="plane",
+            by_place={
+                place: f"Xpert costs {said(place, 'icer', 'US$ per DALY averted')} here."
+                for place in self._draws
+            },
+            overview=[("xpert", "icer"), ("xpert", "tb_cases_averted")],
+        )
 
     def _added(self, place: str, name: str) -> dict[str, Any]:
         return added(self._outputs[place].sel(scenario=SCENARIOS[name].run), SCENARIOS[name])
@@ -95,8 +138,8 @@ class Projections:
             )
         return found
 
-    def _cea(self, name: str) -> CostEffectiveness:
-        change = self._added("all", name)
+    def _cea(self, name: str, place: str = "all") -> CostEffectiveness:
+        change = self._added(place, name)
         return CostEffectiveness(
             *(
                 pd.DataFrame({"base": 0.0, "xpert": change[q]})
@@ -121,10 +164,16 @@ class Projections:
         curves = plots.curves(
             chances, "willingness to pay (US$ a DALY)", "chance that Xpert is best"
         )
-        plane = plots.plane(self._cea("xpert"), "base", "US$", "DALYs averted")
+        plane = plots.plane(self._cea("xpert"), "base", "US$", "DALYs averted", _WORTH)
         return [
             *exhibits,
-            Exhibit("plane", heading, "Ten years, at $30 a test.", plane),
+            Exhibit(
+                "plane",
+                heading,
+                "Ten years, at US$30 a test. Each dot is a draw; the dashed line is "
+                f"US${_WORTH:,} a DALY.",
+                plane,
+            ),
             Exhibit("acceptability", heading, "Ten years and $30, unless named otherwise.", curves),
         ]
 

@@ -15,6 +15,15 @@ class Xpert(Study):
     """Menzies et al., PLoS Med 2012; 9: e1001347."""
 
     title = "Xpert MTB/RIF in five countries of southern Africa (Menzies 2012)"
+    question = "Is diagnosing TB by Xpert worth its cost in southern Africa?"
+    labels: ClassVar = {
+        "base": "diagnosis by smear",
+        "icer": "US$ per DALY averted",
+        "mdr_share_new": "MDR among new cases",
+        "mdr_share_retreated": "MDR among retreated cases",
+        "south_african": "South Africa's algorithm",
+        "chance_best_at_1000": "chance of being best at US$1,000",
+    }
     parameter_table = Path(__file__).with_name("parameters.csv")
     target_sets: ClassVar = {name: inputs.TABLES / f"{name}.csv" for name in ("observed", "latest")}
     draws = 600
@@ -42,7 +51,6 @@ class Xpert(Study):
     def analyse(self, problem: Problem, fits: Mapping[str, Fit], request: Request) -> Analysis:
         """Section 5, and the main results."""
         projections = Projections(problem, fits, self.uncalibrated(request)[0], request.seed)
-        results, exhibits = projections.report()
         published = inputs.TABLES["paper_results"]
         if len(fits) < len(inputs.COUNTRIES):
             published = published[published["place"] != "all"]
@@ -51,4 +59,4 @@ class Xpert(Study):
             "Nothing was fitted to the paper's results, but those marked `matched` guided a "
             "reading."
         ]
-        return Analysis(results=results, published=published, exhibits=exhibits, notes=notes)
+        return projections.report() + Analysis(results={}, published=published, notes=notes)

@@ -79,6 +79,7 @@ def expected_runs(problem: Problem, settings: Settings) -> int:
     if settings.method == "nelder-mead":
         return options.get("starts", 4) * 50 * size + 100
     ess = options.get("ess") or ample_ess(settings.draws)
+    ess = ess if settings.method == "sir" else max(ess, settings.draws // 2)  # or too many repeat
     return options.get("samples") or ess * (20 if settings.method == "sir" else 1 + size)
 
 

@@ -69,7 +69,9 @@ def run(
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="Fix a parameter; repeatable."),
     ] = None,
-    method: Annotated[str, typer.Option(help="sir, imis, nuts or twin; else the study's.")] = "",
+    method: Annotated[
+        str, typer.Option(help="sir, imis, nuts, twin, guided, lbfgs or nelder-mead.")
+    ] = "",
     draws: Annotated[int | None, typer.Option(help="Posterior draws for each place.")] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same results.")] = 0,
     options: Annotated[
@@ -120,7 +122,7 @@ def run(
 
         jax.config.update("jax_platforms", "cpu")  # this process never opens a GPU
     from ..compute.computing import computing
-    from ..studies.folder import REPORT, WARNING
+    from ..studies.headline import closing_lines
     from ..studies.run import as_study, run_study
     from ..studies.study import Request
 
@@ -148,17 +150,9 @@ def run(
         if check_priors:
             raise typer.Exit(_check_priors(chosen, request))
         done = run_study(chosen, request, out, geojson=geojson)
-    for note in done.notes:
-        typer.echo(note)
-    for name, fit in {**done.stages, **done.places}.items():
-        for sentence in [fit] if isinstance(fit, str) else fit.warnings:
-            typer.echo(f"{name}: {sentence}")
-    verdicts = ["failed" if isinstance(fit, str) else fit.verdict for fit in done.places.values()]
-    counts = ", ".join(f"{verdicts.count(v)} {v}" for v in ("ok", "warning", "failed"))
-    if doubts := sum(note.startswith(WARNING) for note in done.notes):
-        counts += f"; and {doubts} warning{'s' * (doubts > 1)} for the run as a whole"
-    typer.echo(f"Places: {counts}. The report is {done.folder / REPORT}")
-    if "failed" in verdicts:
+    for line in closing_lines(done):
+        typer.echo(line)
+    if any(isinstance(fit, str) or fit.verdict == "failed" for fit in done.places.values()):
         raise typer.Exit(1)
 
 

@@ -2,6 +2,7 @@ from .allocation import best_allocation as best_allocation
 from .allocation import budget_risk as budget_risk
 from .allocation import fill_budget as fill_budget
 from .cost_effectiveness import CostEffectiveness as CostEffectiveness
+from .reweighting import reweighted as reweighted
 from .scenarios import ScenarioRuns as ScenarioRuns
 from .scenarios import run_scenarios as run_scenarios
 from .sensitivity import multi_way as multi_way

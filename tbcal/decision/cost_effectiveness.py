@@ -11,6 +11,7 @@ from ..errors import InputError, unknown, warn
 from .estimate import Estimate, Measured
 from .rows import aligned
 from .smoothing import Smoother, families
+from .survey import Survey
 
 Thresholds = float | Sequence[float] | np.ndarray
 _FEW_DRAWS = 100
@@ -123,6 +124,51 @@ class CostEffectiveness:
         et al. 2014), and each draw is given the strategy that the other draws predict to be best.
         The result has a `standard_error`, which a Series holds in its `attrs`.
         """
+        _, family, smooth = self._regression(parameters)
+
+        def value(threshold: float) -> Measured:
+            benefit = self._regret(threshold)
+            gains = benefit[np.arange(len(benefit)), smooth(benefit).argmax(axis=1)]
+            return _mean_gain(gains, family)
+
+        if np.ndim(wtp) == 0:
+            return value(wtp)  # type: ignore[arg-type]
+        found = [value(threshold) for threshold in np.ravel(wtp)]
+        values = pd.Series(found, pd.Index(wtp, name="wtp"), float)
+        values.attrs["standard_error"] = [each.standard_error for each in found]
+        return values
+
+    def evsi(self, truth: pd.Series, survey: Survey, wtp: float) -> pd.DataFrame:
+        """The value of a survey at each of its sizes, given what it measures in each draw.
+
+        Each result that it could have weighs the draws by their likelihood, and so picks a
+        strategy. The columns are `value`, its `standard_error`, `cost` and `net_benefit`;
+        `attrs["limit"]` is the value of knowing the truth, which is its EVPPI.
+        """
+        inputs, family, smooth = self._regression(truth)
+        if inputs.shape[1] != 1:
+            raise InputError(f"A survey measures one quantity, but {inputs.shape[1]} were given.")
+        benefit = survey.reach * self._regret(wtp)
+        expected, rows = smooth(benefit), []
+        for size in (sizes := sorted(set(survey.sizes))):
+            chances = survey._chances(inputs[:, 0], size)
+            chosen = (chances.T @ expected).argmax(axis=1)
+            value = _mean_gain((chances * benefit[:, chosen]).sum(axis=1), family)
+            cost = float(survey.fixed_cost + survey.cost_each * size)
+            rows.append((float(value), value.standard_error, cost, value - cost))
+        columns = ["value", "standard_error", "cost", "net_benefit"]
+        table = pd.DataFrame(rows, pd.Index(sizes, name="size"), columns)
+        known = benefit[np.arange(len(benefit)), expected.argmax(axis=1)]
+        table.attrs["limit"] = float(_mean_gain(known, family))
+        return table
+
+    def _regret(self, wtp: float) -> np.ndarray:
+        """Net benefit over that of the strategy which is best on average."""
+        benefit = self.net_benefit(wtp).to_numpy()
+        return benefit - benefit[:, [benefit.mean(axis=0).argmax()]]
+
+    def _regression(self, parameters: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+        """Some parameters' values, each draw's family of copies, and the smoother on them."""
         parameters = aligned(parameters, self.costs.index, "parameters")
         inputs = _checked(pd.DataFrame(parameters), "parameters").to_numpy()
         if len(inputs) != len(self.costs):
@@ -136,21 +182,16 @@ class CostEffectiveness:
         sizes = np.bincount(family)
         if (effective := sizes.sum() ** 2 / np.square(sizes).sum()) < _FEW_DRAWS:
             warn(f"EVPPI rests on about {effective:.0f} distinct draws, and may be far too low.")
-        smooth = Smoother(inputs, outcomes, family) if len(sizes) > 2 else np.zeros_like
+        return (
+            inputs,
+            family,
+            Smoother(inputs, outcomes, family) if len(sizes) > 2 else np.zeros_like,
+        )
 
-        def value(threshold: float) -> Measured:
-            benefit = self.net_benefit(threshold).to_numpy()
-            benefit = benefit - benefit[:, [benefit.mean(axis=0).argmax()]]
-            gains = benefit[np.arange(len(benefit)), smooth(benefit).argmax(axis=1)]
-            error = np.linalg.norm(np.bincount(family, gains - gains.mean())) / len(gains)
-            return Measured(max(gains.mean(), 0.0), error)
 
-        if np.ndim(wtp) == 0:
-            return value(wtp)  # type: ignore[arg-type]
-        found = [value(threshold) for threshold in np.ravel(wtp)]
-        values = pd.Series(found, pd.Index(wtp, name="wtp"), float)
-        values.attrs["standard_error"] = [each.standard_error for each in found]
-        return values
+def _mean_gain(gains: np.ndarray, family: np.ndarray) -> Measured:
+    error = np.linalg.norm(np.bincount(family, gains - gains.mean())) / len(gains)
+    return Measured(max(gains.mean(), 0.0), error)
 
 
 def _ratio(cheaper: tuple[float, float], dearer: tuple[float, float]) -> float:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from ..dynamics.model import Model
 from ..errors import MOST_DRAWS, InputError, require_count, unknown
 from ..posterior.problem import Problem
+from .survey import Survey
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Scenarios:
         total: if those vary with time, `"last"` for running totals, or `"sum"` to add them up.
         threshold: what a unit of the effect is worth.
         model, shared, by_place, draws: as for `run_scenarios`.
+        surveys: studies that could be done before deciding, to set their value against their cost.
     """
 
     changes: Mapping[str, Mapping[str, Any]]
@@ -39,6 +41,7 @@ class Scenarios:
     shared: Mapping[str, Any] = field(default_factory=dict)
     by_place: Mapping[str, Any] = field(default_factory=dict)
     draws: int | None = None
+    surveys: Sequence[Survey] = ()
 
     def __post_init__(self) -> None:
         given = self.changes.items() if isinstance(self.changes, Mapping) else ()
@@ -69,6 +72,12 @@ class Scenarios:
             raise InputError(f"`threshold` must be a number, zero or more, not {self.threshold!r}.")
         if self.draws is not None:
             require_count("draws", self.draws, 2, MOST_DRAWS)
+        if not isinstance(self.surveys, Sequence) or not all(
+            isinstance(each, Survey) for each in self.surveys
+        ):
+            raise InputError("`surveys` is a list, such as `[tbcal.Survey(...)]`.")
+        if self.surveys and self.threshold is None:
+            raise InputError("A survey is valued by the decision, which needs a `threshold`.")
 
     @property
     def effect(self) -> str | None:
@@ -99,6 +108,12 @@ class Scenarios:
             if name not in outputs:
                 raise unknown("output", name, outputs)
             self._require_total(name, outputs[name].timed)
+        unknowns = [
+            *here.priors,
+            *(k for k, v in drawn.items() if isinstance(v, dist.Distribution)),
+        ]
+        for survey in self.surveys:
+            survey._check(outputs, unknowns, (self.model or problem.model).times, problem.places)
 
     def _require_total(self, name: str, timed: bool) -> None:
         if timed and self.total is None:

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .rounding import amount
+
 
 class Estimate(NamedTuple):
     """A figure with its 95% interval."""
@@ -35,6 +37,12 @@ class Estimate(NamedTuple):
             if bottom.size == 1 or np.prod(np.quantile(bottom, [0.025, 0.975])) <= 0:
                 return cls(mean)
             return cls(mean, *map(float, np.nanquantile(top / bottom, [0.025, 0.975])))
+
+    def words(self, unit: str = "") -> str:
+        """For a sentence, rounded to what is known: `US$430 (210 to 880)`."""
+        width = self.upper - self.lower
+        ends = " to ".join(amount(end, "", width) for end in self[1:]) if width > 0 else ""
+        return amount(self.mean, unit, width) + f" ({ends})" * bool(ends)
 
 
 class Measured(float):

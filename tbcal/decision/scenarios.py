@@ -1,7 +1,7 @@
 """Named scenarios, run on the same posterior draws."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
@@ -30,6 +30,8 @@ class ScenarioRuns:
 
     outputs: xr.Dataset
     inputs: dict[str, pd.DataFrame]
+    _rows: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  # of each fit's draws
+    _priors: dict[str, Any] = field(default_factory=dict, repr=False)  # of those drawn afresh
 
     def table(
         self, output: str, *, place: str = "all", time: float | None = None, **labels: Any
@@ -94,7 +96,7 @@ def run_scenarios(
         )
     model = model or problem.model
     common, constants = _draw(shared or {}, count, random_numbers(seed, "shared"))
-    inputs, places = {}, []
+    inputs, rows, places = {}, {}, []
     with as_now(model.simulate), progress("Scenarios", len(fits) * len(scenarios)) as bar:
         for place, fit in fits.items():
             bar.note(place)
@@ -102,7 +104,9 @@ def run_scenarios(
             own, local = _draw(by_place or {}, count, rng)
             # The places of a joint fit keep their draws in step.
             order = random_numbers(seed, "joint") if fit.settings.get("joint") else rng
-            table = pd.concat([_posterior_rows(fit, count, order), common, own], axis=1)
+            # In random order, each used as evenly as the count allows.
+            rows[place] = np.resize(order.permutation(len(fit.draws)), count)
+            table = pd.concat([_posterior_rows(fit, rows[place]), common, own], axis=1)
             for name in table.columns[table.columns.duplicated()]:
                 raise InputError(f"{name!r} is calibrated or drawn already. Give it one source.")
             if model.stochastic and SEED not in table:
@@ -127,7 +131,9 @@ def run_scenarios(
             inputs[place] = table.loc[
                 :, ~table.columns.str.fullmatch(rf"{SEED}|({PATH}|{STATE})\[\d+\]")
             ]
-    return ScenarioRuns(_stacked(places, "place", fits), inputs)
+    given = in_elements({**(shared or {}), **(by_place or {})})
+    priors = {name: v for name, v in given.items() if isinstance(v, dist.Distribution)}
+    return ScenarioRuns(_stacked(places, "place", fits), inputs, rows, priors)
 
 
 def _stacked(parts: list[xr.Dataset], name: str, labels: Iterable[str]) -> xr.Dataset:
@@ -177,14 +183,14 @@ def _run(
     return model.run(rows, fixed)
 
 
-def _posterior_rows(fit: Fit, count: int, rng: np.random.Generator) -> pd.DataFrame:
-    """Draws in random order, each used as evenly as `count` allows."""
+def _posterior_rows(fit: Fit, rows: np.ndarray) -> pd.DataFrame:
+    """Some draws, with what retraces their runs."""
     table = fit.draws
     stats = fit.tree["sample_stats"]
     seeds = {name: stats[name].to_numpy()[0] for name in (SEED, PATH) if name in stats}
     seeds |= {STATE: stats["last_state"].to_numpy()[0]} if "last_state" in stats else {}
     table = pd.concat([table, pd.DataFrame(as_columns(seeds), table.index)], axis=1)
-    return table.iloc[np.resize(rng.permutation(len(table)), count)].reset_index(drop=True)
+    return table.iloc[rows].reset_index(drop=True)
 
 
 def _draw(

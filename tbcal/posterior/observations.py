@@ -116,9 +116,9 @@ class Observations(eqx.Module):
         self.scale = column(map(_scale, targets), 1.0)
         self.lower = column((t.lower for t in targets), math.nan)
         self.upper = column((t.upper for t in targets), math.nan)
-        links = list(_links(targets))
-        self.earlier = column((row for row, _ in links), 0)
-        self.memory = column((memory for _, memory in links), 0.0) if correlated else None
+        tied = list(links(targets))
+        self.earlier = column((row for row, _ in tied), 0)
+        self.memory = column((memory for _, memory in tied), 0.0) if correlated else None
 
     def predict(self, outputs: Mapping[str, Any]) -> Any:
         """The model's value for each target."""
@@ -253,13 +253,13 @@ def _scale(target: Target) -> float:
     return float(FAMILIES[target.likelihood].scale_from_sd(target.value, target.spread))
 
 
-def _links(targets: Sequence[Target]) -> Iterator[tuple[int, float]]:
+def links(targets: Sequence[Target]) -> Iterator[tuple[int, float]]:
     """For each target, the latest earlier one in its correlated series, and their correlation."""
-    links, latest = [(0, 0.0)] * len(targets), dict[tuple, int]()
+    found, latest = [(0, 0.0)] * len(targets), dict[tuple, int]()
     tied = [row for row, target in enumerate(targets) if target.correlation]
     for row in sorted(tied, key=lambda row: targets[row].time):
         target = targets[row]
         if (before := latest.get(series := (target.output, target.cells))) is not None:
-            links[row] = before, target.correlation ** (target.time - targets[before].time)
+            found[row] = before, target.correlation ** (target.time - targets[before].time)
         latest[series] = row
-    return iter(links)
+    return iter(found)

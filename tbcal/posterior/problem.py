@@ -30,7 +30,7 @@ from ..dynamics.model import PATH, SEED, Model, hashable
 from ..dynamics.survey import watches
 from ..errors import InputError, hint, unknown
 from ..readers.notes import taking_notes
-from ..readers.priors import read_priors
+from ..readers.priors import parameter_rows, parse_prior
 from ..readers.row import fold
 from ..readers.source import Source
 from ..readers.target import Target
@@ -81,7 +81,9 @@ class Problem:
         self, priors: Any, targets: Any, fixed: Any, places: Any, log_likelihood: Any
     ) -> None:
         model = self.model
-        given = in_elements(priors if isinstance(priors, Mapping) else read_priors(priors))
+        self._rows = {} if isinstance(priors, Mapping) else parameter_rows(priors)
+        tabled = {name: parse_prior(row) for name, row in self._rows.items()}
+        given = in_elements(tabled or priors)
         self._common = overlaid(given, in_elements(fixed or {}))
         places = places and {text(place): in_elements(own) for place, own in places.items()}
         self._custom = log_likelihood and hashable(log_likelihood)

@@ -91,12 +91,12 @@ class _Same:
         return id(self.prior)
 
 
-def median(prior: dist.Distribution) -> float:
-    """The median of a scalar prior."""
+def quantile(prior: dist.Distribution, level: float) -> float:
+    """Of a scalar prior."""
     if type(prior) not in _QUANTILES:
-        return float(np.median(prior.sample(jax.random.key(0), (10_001,))))
+        return float(np.quantile(prior.sample(jax.random.key(0), (10_001,)), level))
     arguments = {name: float(getattr(prior, name)) for name in prior.arg_constraints}
-    return float(_QUANTILES[type(prior)](0.5, **arguments))
+    return float(_QUANTILES[type(prior)](level, **arguments))
 
 
 class _Probit:
@@ -265,6 +265,20 @@ class Space(eqx.Module):
             value = value.astype(int) if prior.support.is_discrete else value
             density, jacobian = density + prior.log_prob(value).sum(), jacobian + stretch.sum()
         return density, jacobian
+
+    def log_priors(self, point: jax.Array) -> dict[str, Any]:
+        """Each prior's log density in these coordinates. Tied elements count as one."""
+        found: dict[str, Any] = {}
+        for block, part in zip(self.blocks, self._split(point), strict=True):
+            value, stretch = block.values(part)
+            prior = block.distribution
+            density = prior.log_prob(value.astype(int) if prior.support.is_discrete else value)
+            if block.unstacked and density.shape == stretch.shape == (len(block.names),):
+                found.update(zip(block.names, jnp.unstack(density + stretch), strict=True))
+            else:
+                name = block.names[0].partition("[")[0] if block.unstacked else block.names[0]
+                found[name] = density.sum() + stretch.sum()
+        return found
 
     def draw(self, count: int, rng: np.random.Generator, latin: bool = True) -> np.ndarray:
         """Points from the prior, by Latin hypercube or at random."""

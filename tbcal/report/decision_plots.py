@@ -1,6 +1,8 @@
 """Plots for a decision."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..decision.cost_effectiveness import CostEffectiveness
+from ..decision.estimate import Estimate
 from ..diagnostics.finding import figure as as_text
+from ..errors import InputError
 from .style import (
     BLUE,
     COLOURS,
@@ -23,18 +27,23 @@ from .style import (
     plain,
     tick,
 )
+from .words import worded
 
 _MARKERS = "osD^vP<>Xh*"
-_DASHES = ("-", "--", "-.", ":")
+_DASHES = ("-", "--", "-.", ":", (0, (7, 1.5)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 3)))
 
 
 def _look(i: int) -> dict:
     """A colour and a dash, so that series differ in print too."""
-    return {"color": COLOURS[i % 6], "ls": _DASHES[i % 4]}
+    return {"color": COLOURS[i % 6], "ls": _DASHES[i % 7]}
 
 
 def plane(
-    cea: CostEffectiveness, comparator: str | None = None, cost: str = "", effect: str = ""
+    cea: CostEffectiveness,
+    comparator: str | None = None,
+    cost: str = "",
+    effect: str = "",
+    threshold: float | None = None,
 ) -> Figure:
     """Draws and means of added cost and effect, and the frontier. `cost` and `effect` are units."""
     comparator = cea.costs.columns[0] if comparator is None else comparator
@@ -54,9 +63,11 @@ def plane(
         )
     frontier = cea.table().query("status == 'frontier'").index
     (entries["Frontier"],) = axes.plot(*np.transpose([means[n] for n in frontier]), color=INK, lw=1)
+    if threshold is not None:
+        entries["Threshold"] = axes.axline((0, 0), slope=threshold, color=INK, lw=0.8, ls="--")
     name_axes(
         axes,
-        f"Against {comparator}",
+        f"Against {worded(str(comparator))}",
         effect or "added effect",
         f"added cost{f' ({cost})' * bool(cost)}",
     )
@@ -86,14 +97,38 @@ def acceptability(
     return figure
 
 
+def intervals(estimates: Mapping[str, Any], x: str = "", level: float | None = None) -> Figure:
+    """A row for each name: the mean and central 95% of its draws, or its `Estimate`."""
+    if not len(estimates):
+        raise InputError("A plot of intervals needs at least one estimate.")
+    names, found = zip(*((str(k), Estimate.of(v)) for k, v in estimates.items()), strict=True)
+    labels = ["\n".join(textwrap.wrap(plain(name, 52), 27)) for name in names]
+    lines = [line for label in labels for line in label.splitlines()]
+    height = 0.32 if len(lines) > len(labels) or len(labels) < 10 else 0.19
+    left = 0.3 + 0.068 * max(map(len, lines), default=0)
+    figure, (axes,) = panels(1, size=(2.9, height * len(labels) + 0.2), left=left)
+    (mean, lower, upper), rows = np.transpose(found), np.arange(len(found))
+    if level is not None:
+        axes.axvline(level, color=GREY, lw=0.8)
+    axes.hlines(rows, lower, upper, color=BLUE, lw=2)
+    axes.plot(mean, rows, "o", ms=5.5, color=BLUE, mec="white")
+    axes.set_yticks(rows, labels)
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    axes.grid(axis="y", color="#eeeeee")
+    axes.set_axisbelow(True)
+    name_axes(axes, x=x)
+    return figure
+
+
 def tornado(table: pd.DataFrame, outcome: str = "", most: int = 12) -> Figure:
     """The widest swings of a `one_way` table."""
     table = table.head(most)
     figure, (axes,) = panels(1, size=(3.6, 0.22 * len(table) + 0.2), left=3.9, legend=True)
     rows, base = np.arange(len(table)), table["at_base"].iloc[0]
     axes.use_sticky_edges = False
-    for column, colour, offset in (("at_low", BLUE, -0.17), ("at_high", ORANGE, 0.17)):
-        axes.barh(rows + offset, table[column] - base, 0.34, left=base, color=colour)
+    low, high = dict[str, Any](fc=BLUE), dict[str, Any](fc=ORANGE, hatch="////", ec=INK, lw=0)
+    for column, look, offset in (("at_low", low, -0.17), ("at_high", high, 0.17)):
+        axes.barh(rows + offset, table[column] - base, 0.34, left=base, **look)
     axes.axvline(base, color=INK, lw=0.8)
     axes.set_yticks(
         rows,
@@ -101,7 +136,7 @@ def tornado(table: pd.DataFrame, outcome: str = "", most: int = 12) -> Figure:
     )
     axes.set_ylim(len(table) - 0.4, -0.6)
     name_axes(axes, x=outcome)
-    add_legend(figure, {"Low value": Patch(color=BLUE), "High value": Patch(color=ORANGE)})
+    add_legend(figure, {"Low value": Patch(**low), "High value": Patch(**high)})
     return figure
 
 

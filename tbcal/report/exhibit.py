@@ -5,18 +5,28 @@ from typing import Any
 
 import pandas as pd
 
+from ..errors import unknown
+
+SECTIONS = ("decision", "fit", "model", "sampler")
+
 
 @dataclass(frozen=True)
 class Exhibit:
     """`content` is a DataFrame or a matplotlib figure. A run also saves it under `name`.
 
-    Consecutive exhibits with the same `heading` share a section of the page.
+    It goes in the page's `section`: `decision`, `fit`, `model` or `sampler`. There, exhibits with
+    the same `heading` stand together.
     """
 
     name: str
     heading: str
     caption: str
     content: Any
+    section: str = "decision"
+
+    def __post_init__(self) -> None:
+        if self.section not in SECTIONS:
+            raise unknown("section of the page,", self.section, SECTIONS)
 
 
 def is_table(content: Any) -> bool:

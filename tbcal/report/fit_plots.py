@@ -1,7 +1,6 @@
 """Plots of one fit against its targets and priors."""
 
 import itertools
-import re
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -14,6 +13,8 @@ from ..readers.target import SHARES
 from ..readers.targets import strata_of
 from .sketch import Area, Axis, Line, Mark, Panel, Rule, Sketch
 from .style import BLUE, GREY, INK, ORANGE, RED, short
+from .summary import unit
+from .words import worded
 
 MOST_OUTPUTS = 18
 MOST_PRIORS = 24
@@ -21,15 +22,9 @@ MOST_PAIRS = 6
 _BANDS = ((0, 4, 0.18), (1, 3, 0.35))  # rows of the stored quantiles, and opacity
 
 
-def unit(fit: Fit, name: str) -> str:
-    """The unit of an output or parameter, if the model gave one."""
-    units = fit._described("units")
-    return units.get(name) or units.get(re.sub(r" \(.*\)$|\[.*\]$", "", name), "")
-
-
 def with_unit(fit: Fit, name: str) -> str:
     """A name, and its unit in brackets."""
-    return f"{name} ({unit(fit, name)})" if unit(fit, name) else name
+    return f"{worded(name)} ({unit(fit, name)})" if unit(fit, name) else name
 
 
 def targets(fit: Fit, outputs: Sequence[str] | None = None) -> Sketch:
@@ -64,7 +59,9 @@ def targets(fit: Fit, outputs: Sequence[str] | None = None) -> Sketch:
         else:
             times, where = bands.variables["time"].values, columns["time"][mine].astype(float)
             time = "year" if times[0] > 1500 else fit._described("units").get("time", "time")
-            panel.x = Axis(time)
+            panel.x = Axis(time, most=4)
+            shown = _around(times, where)
+            times, levels = times[shown], levels[:, shown]
         panel.marks += [Area(times, levels[a], levels[b], BLUE, shade) for a, b, shade in _BANDS]
         panel.marks.append(Line(times, levels[2], BLUE, 1.2))
         if mine.any():
@@ -78,6 +75,15 @@ def targets(fit: Fit, outputs: Sequence[str] | None = None) -> Sketch:
     if (columns["likelihood"] == "range").any():
         legend["Feasible range"] = Line((), (), ORANGE, 0, "_")
     return Sketch(grid, 2 if len(names) == 4 else 3, size, legend=legend)
+
+
+def _around(times: np.ndarray, observed: np.ndarray) -> slice:
+    """The times of some data, with a margin of a fifth of their span or of three steps."""
+    if not np.isfinite(observed).any():
+        return slice(None)
+    first, last = np.searchsorted(times, [np.nanmin(observed), np.nanmax(observed)])
+    margin = max((last - first) // 5, 3)
+    return slice(max(first - margin, 0), last + margin + 1)
 
 
 def _with_panels(fit: Fit) -> pd.DataFrame:

@@ -93,7 +93,7 @@ def diagram(model: Compartments | Problem | Fit, params: Mapping[str, Any] | Non
             centre - _BOX / 2, _BOX[0], _BOX[1], "round,pad=0.02", fc="#e3f0f8", ec=BLUE, zorder=2
         )
         boxes[name] = axes.add_patch(box)
-        words = "\n".join(textwrap.wrap(plain(name.replace("_", " "), 34), 17))
+        words = "\n".join(textwrap.wrap(plain(name, 34).replace("_", " "), 17))
         axes.text(centre[0], centre[1], words, ha="center", va="center", fontsize=SMALL, zorder=3)
     pairs = flows.assign(event=flows["at"] != "").groupby(["from", "to"], sort=False)["event"].all()
     for (source, target), event in pairs.items():

@@ -13,6 +13,7 @@ from ..fits.fit import Fit
 from .exhibit import Exhibit
 from .fit_plots import unit
 from .style import BLUE, ORANGE, add_legend, name_axes, panels, plain
+from .words import worded
 
 _HEADING = "Pooled against separate fits"
 _UNINFORMED = 0.1  # the narrowing below which a place's estimate is just the common distribution
@@ -55,15 +56,19 @@ def pooling_exhibits(
             separate[place].draws[name].quantile(level) if place in separate else np.nan
             for name, place in zip(table["parameter"], table["place"], strict=True)
         ]
-    notes = [_sentence(str(name), rows) for name, rows in table.groupby("parameter", sort=False)]
+    notes = [
+        _sentence(worded(str(name)), rows) for name, rows in table.groupby("parameter", sort=False)
+    ]
     caption = (
         "Narrowing is how far the data cut the sd of a place's offset from the centre; near 0 they "
         "say nothing about it. It differs from another place if it is above or below that one "
         "with 97.5% probability."
     )
     return notes, [
-        Exhibit("pooled", _HEADING, "Medians and 95% intervals.", pooled(together, separate)),
-        Exhibit("pooled", _HEADING, caption, table.round({"narrowing": 2})),
+        Exhibit(
+            "pooled", _HEADING, "Medians and 95% intervals.", pooled(together, separate), "fit"
+        ),
+        Exhibit("pooled", _HEADING, caption, table.round({"narrowing": 2}), "fit"),
     ]
 
 

@@ -31,6 +31,7 @@ _STATISTICS = {
     "solver_error": "Solver's relative error",
 }
 _SHARES = ("max_weight", "coverage")
+_MIXING = ("ess", "ess_tail", "mcse", "r_hat")
 
 
 @dataclass(frozen=True)
@@ -41,15 +42,16 @@ class Section:
     anchor: str
     fit: Fit
     statistics: dict[str, str]
-    pictures: list[Picture]
-    tables: dict[str, Table]
+    pictures: dict[str, list[Picture]]  # of the fit, and of the sampler
+    tables: dict[str, dict[str, Table]]  # likewise, by caption
+    answer: str = ""
 
 
 def section(fit: Fit, title: str, anchor: str, brief: bool = False) -> Section:
     """A brief section has only the plot of targets, which keeps a page of many places light."""
     checks = fit.diagnosis
     statistics = {
-        words: f"{100 * value:.3g}%" if name in _SHARES else number(value)
+        words: _statistic(name, value)
         for name, words in _STATISTICS.items()
         if pd.notna(value := checks.statistics.get(name, math.nan))
     }
@@ -57,48 +59,55 @@ def section(fit: Fit, title: str, anchor: str, brief: bool = False) -> Section:
         statistics["Solved by"] = checks.statistics["solved_by"]
     if "why" in fit.settings:
         statistics["Method"] = fit.settings["why"]
-    parameters = checks.parameters.rename_axis("parameter").reset_index()
+    parameters = _rounded(checks.parameters.rename_axis("parameter").reset_index())
+    parameters["unit"] = [fit_plots.unit(fit, name) for name in parameters["parameter"]]
     parameters["prior"] = [describe_prior(fit, name) for name in parameters["parameter"]]
+    mixing = parameters.filter(["parameter", *_MIXING])
+    parameters = parameters.drop(columns=mixing.columns[1:])
     if fit._is_point:
         parameters = parameters.drop(columns="median").rename(columns={"mean": "mode"})
-    tables = {"Parameters": Table.of(_worded(parameters))}
+    fitted = {"The parameters": Table.of(parameters)}
     if len(checks.targets):
         targets = checks.targets.drop(columns=["tail", "log_likelihood"])
-        tables["Targets"] = Table.of(_worded(targets.assign(source=fit.targets["source"])))
+        targets = targets.rename(columns={"value": "observed"}).assign(source=fit.targets["source"])
+        fitted["The targets"] = Table.of(_rounded(targets))
+    sampled = {"Each parameter's draws": Table.of(mixing)} if "r_hat" in mixing else {}
+    tables = {"fit": fitted, "sampler": sampled}
     return Section(title, anchor, fit, statistics, _pictures(fit, brief), tables)
 
 
-def _worded(table: pd.DataFrame) -> pd.DataFrame:
-    words = {"lower": "2.5%", "upper": "97.5%", "r_hat": "R-hat", "ess": "ESS", "mcse": "MCSE"}
-    words |= {"predictive_lower": "predictive 2.5%", "predictive_upper": "predictive 97.5%"}
-    words |= {"ess_tail": "tail ESS", "elpd_loo": "LOO", "loo_pareto_k": "LOO k"}
-    rounded = dict.fromkeys(("residual", "loo_pareto_k", "elpd_loo", "narrowing"), 2)
-    table = table.round(rounded | {"prior_quantile": 3, "ess": 0, "ess_tail": 0})
-    return table.rename(columns=lambda name: words.get(name, name.replace("_", " ")))
+def _statistic(name: str, value: float) -> str:
+    if name in _SHARES:
+        return f"{100 * value:.3g}%"
+    return number(round(value) if name == "ess" else value)
 
 
-def _pictures(fit: Fit, brief: bool) -> list[Picture]:
+def _rounded(table: pd.DataFrame) -> pd.DataFrame:
+    places = dict.fromkeys(("residual", "loo_pareto_k", "elpd_loo", "narrowing"), 2)
+    return table.round(places | {"prior_quantile": 3, "ess": 0, "ess_tail": 0})
+
+
+def _pictures(fit: Fit, brief: bool) -> dict[str, list[Picture]]:
     count = len(fit.diagnosis.parameters)
-    figures: list[tuple[Any, str]] = []
+    fitted, sampled = list[tuple[Any, str]](), list[tuple[Any, str]]()
     if fit.tree["outputs"].data_vars:
-        figures.append((fit_plots.targets, "The model against its targets."))
+        fitted.append((fit_plots.targets, "The model against its targets."))
     if not brief:
         if fit.diagnosis.targets["residual"].count() > 4:
-            figures.append((fit_plots.residuals, "Residuals. A cross is outside its 95% interval."))
+            fitted.append((fit_plots.residuals, "Residuals. A cross is outside its 95% interval."))
         some = f" The {fit_plots.MOST_PRIORS} most narrowed." * (count > fit_plots.MOST_PRIORS)
-        figures.append((fit_plots.priors, f"Prior and posterior, scaled to one height.{some}"))
+        fitted.append((fit_plots.priors, f"Prior and posterior, scaled to one height.{some}"))
         if count > 1 and not fit._is_point:
-            figures.append(
-                (
-                    fit_plots.pairs,
-                    "The most correlated pairs." if count > 4 else "Pairs of parameters.",
-                )
-            )
+            words = "The most correlated pairs." if count > 4 else "Pairs of parameters."
+            sampled.append((fit_plots.pairs, words))
         if "importance" in fit.tree.children:
-            figures.append((sampler_plots.weights, "The importance weights."))
+            sampled.append((sampler_plots.weights, "The importance weights."))
         elif not fit._is_point:
-            figures.append((sampler_plots.traces, "The chains, which should overlap like noise."))
-    return [Picture.of(plot(fit), caption) for plot, caption in figures]
+            sampled.append((sampler_plots.traces, "The chains, which should overlap like noise."))
+    return {
+        name: [Picture.of(plot(fit), caption) for plot, caption in figures]
+        for name, figures in (("fit", fitted), ("sampler", sampled))
+    }
 
 
 def describe_prior(fit: Fit, name: str) -> str:

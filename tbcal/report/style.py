@@ -11,6 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from .words import worded
+
 # Okabe and Ito's palette, whose colours stay distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = COLOURS = (
     *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"),
@@ -129,7 +131,8 @@ def plain(text: str, longest: int = 40) -> str:
 
 
 def short(text: str, longest: int = 40) -> str:
-    """Text of no more than so many letters."""
+    """A name in words, and of no more than so many letters."""
+    text = worded(text)
     return text if len(text) <= longest else f"{text[: longest - 1]}…"
 
 

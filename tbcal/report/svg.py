@@ -1,7 +1,7 @@
 """A sketch as SVG, laid out as matplotlib lays it out. Lengths are in points, from the top left."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
 from html import escape
@@ -14,6 +14,7 @@ from .sketch import Area, Axis, Line, Mark, Panel, Rule, Sketch
 from .style import GREY, INK, SMALL, fitted_names, layout, legend_columns, locator, short, tick
 
 _INCH = 72
+_LEGEND_INCHES = 5.3
 _MARGIN = 0.05  # of the marks' range, at each end
 _LAYERS = 12  # of a cloud of dots, since those of one path do not darken each other
 _FONTS = "'DejaVu Sans','Bitstream Vera Sans','Lucida Grande',Verdana,Arial,Helvetica,sans-serif"
@@ -35,19 +36,40 @@ def sketch_svg(sketch: Sketch) -> str:
             "</g>",
         ]
     if sketch.legend:
-        labels = [short(label) for label in sketch.legend]
-        columns = legend_columns(labels, inches[0])
-        rows = -(-len(labels) // columns)
-        height += _INCH * max(0.5 + 0.18 * rows - corners[-1][1], 0)
-        for row in range(rows):
-            entries = list(zip(labels, sketch.legend.values(), strict=True))[row::rows]
-            parts += _legend_row(entries, width / 2, height - 6.5 - 12.7 * (rows - 1 - row))
+        rows = _legend_rows(sketch, inches[0])
+        height += _INCH * max(0.5 + 0.18 * len(rows) - corners[-1][1], 0)
+        parts += _legend(rows, width, height)
+    return _document(parts, width, height)
+
+
+def panel_svgs(sketch: Sketch) -> list[str]:
+    """Each panel alone and then the legend, so that a page can arrange them to its width."""
+    found = [sketch_svg(replace(sketch, panels=[panel], legend={})) for panel in sketch.panels]
+    if sketch.legend:
+        rows = _legend_rows(sketch, _LEGEND_INCHES)
+        width, height = _INCH * _LEGEND_INCHES, 12.7 * len(rows) + 6
+        found.append(_document(_legend(rows, width, height), width, height))
+    return found
+
+
+def _document(parts: Iterable[str], width: float, height: float) -> str:
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{width:.2f}pt" height="{height:.2f}pt" '
         f'viewBox="0 0 {width:.2f} {height:.2f}" font-family="{_FONTS}" font-size="{SMALL}" '
         f'stroke-linejoin="round"><rect width="100%" height="100%" fill="#fff"/>{"".join(parts)}'
         "</svg>"
     )
+
+
+def _legend_rows(sketch: Sketch, inches: float) -> list[list[tuple[str, Line | Area]]]:
+    labels = [short(label) for label in sketch.legend]
+    rows = -(-len(labels) // legend_columns(labels, inches))
+    return [list(zip(labels, sketch.legend.values(), strict=True))[i::rows] for i in range(rows)]
+
+
+def _legend(rows: list[Any], width: float, height: float) -> Iterator[str]:
+    for i, entries in enumerate(rows):
+        yield from _legend_row(entries, width / 2, height - 6.5 - 12.7 * (len(rows) - 1 - i))
 
 
 class _Scale:

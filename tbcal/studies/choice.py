@@ -1,7 +1,6 @@
-"""From declared scenarios to a study's analysis: results, frontier and value of information."""
+"""From declared scenarios to a study's analysis: its results, and the draws of its decision."""
 
 import operator
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
@@ -14,19 +13,21 @@ from ..decision.cost_effectiveness import CostEffectiveness
 from ..decision.declared import Scenarios
 from ..decision.estimate import Estimate
 from ..decision.scenarios import ScenarioRuns, run_scenarios
-from ..diagnostics.finding import figure
+from ..diagnostics.finding import listed
 from ..dynamics.evaluate import axis
 from ..dynamics.external.runs import External
 from ..errors import unknown, warn
 from ..fits.fit import Fit
 from ..posterior.problem import Problem
 from ..report.exhibit import Exhibit
+from ..report.words import opening, worded
+from .answer import Answer, Stakes
+from .decided import Terms, decided
 from .results import Results
 from .study import Analysis
 
 _COSTLY_DRAWS = 400  # for each scenario of an external model
-_MOST_CURVES, _MOST_VALUED = 6, 30
-_HEADING = "The decision"
+_MOST_CURVES = 6
 
 
 def analysed(problem: Problem, fits: Mapping[str, Fit], declared: Scenarios, seed: int) -> Analysis:
@@ -41,11 +42,12 @@ def analysed(problem: Problem, fits: Mapping[str, Fit], declared: Scenarios, see
     runs, declared = _without_failures(runs, declared)
     results, units = _outputs(runs), model.units
     pasts = [] if declared.model else list(_other_pasts(problem, runs, declared))
-    exhibits = _curves(runs, declared, units) if len(declared.changes) > 1 else []
+    curves = _curves(runs, declared, units) if len(declared.changes) > 1 else []
+    found = Analysis(results=results, notes=pasts, exhibits=curves)
     if not (declared.cost and declared.effect):
-        return Analysis(results=results, notes=pasts, exhibits=exhibits)
+        return replace(found, answer=_compared(runs, units, curves[0].name) if curves else None)
     places = [*fits, *["all"] * (len(fits) > 1)]
-    choices = {place: _choice(runs, declared, place) for place in places}
+    choices = {p: c for p in places if (c := _choice(runs, declared, p)) is not None}
     gained = f"{declared.harm}_averted" if declared.harm else f"{declared.benefit}_gained"
     first, *others = declared.changes
     for name in (declared.cost, declared.effect) if len(fits) > 1 else ():
@@ -54,22 +56,67 @@ def analysed(problem: Problem, fits: Mapping[str, Fit], declared: Scenarios, see
                 ("all", s, name): x.dropna() for s, x in runs.table(name).items() if x.count()
             }
     for place, choice in choices.items():
-        for scenario in others if choice else ():
-            assert choice is not None
+        for scenario in others:
             cost, effect = choice.increments(scenario, first)
             results[place, scenario, f"added_{declared.cost}"] = cost
             results[place, scenario, gained] = effect
             results[place, scenario, f"{declared.cost}_per_{gained}"] = choice.icer(scenario, first)
-    if (whole := choices[places[-1]]) is None:
-        return Analysis(results=results, exhibits=exhibits)
-    words = (
-        units.get(declared.cost, ""),
-        re.sub(r"\b[dq]aly", lambda x: x[0].upper(), gained.replace("_", " ")),
+    if places[-1] not in choices:
+        return found
+    effect = f"{worded(declared.effect)} {gained.rpartition('_')[2]}"
+    terms = Terms(units.get(declared.cost, ""), effect, declared.threshold)
+    whole, together = (
+        choices[places[-1]],
+        f"Over the {len(fits)} places together. " * (len(fits) > 1),
     )
-    notes, shown = _decided(whole, _inputs(runs), declared.threshold, *words)
-    if len(fits) > 1:
-        notes = [f"Over the {len(fits)} places together: {notes[0]}", *notes[1:]]
-    return Analysis(results=results, notes=[*notes, *pasts], exhibits=[*shown, *exhibits])
+    lead, said = terms.lead(whole), terms.sentences(whole)
+    values = {
+        place: choices[place].effects[[lead]].set_axis([f"{effect} by {worded(lead)}"], axis=1)
+        if declared.threshold is None
+        else choices[place].net_benefit(declared.threshold)
+        for place in fits
+    }
+    shown = decided(whole, _inputs(runs), terms)
+    answer = Answer(
+        [together + said[0], *said[1:]],
+        figure=shown[0].name,
+        by_place={place: " ".join(terms.sentences(choices[place])) for place in fits},
+        overview=[(lead, gained), (lead, f"added_{declared.cost}")],
+    )
+    unit = "" if declared.threshold is None else terms.money
+    return (
+        Analysis(
+            results={},
+            exhibits=shown,
+            answer=answer,
+            stakes=[Stakes(runs, values, unit, declared.surveys)],
+            labels={gained: effect, f"{declared.cost}_per_{gained}": f"cost per {terms.one}"},
+        )
+        + found
+    )
+
+
+def _compared(runs: ScenarioRuns, units: Mapping[str, str], figure: str) -> Answer:
+    """With no costs: what each scenario does to the first output that it changes, at the end."""
+    name, end = figure.removeprefix("scenarios_"), float(runs.outputs[_dims(runs)[-1]][-1])
+
+    def sentence(place: str) -> str:
+        table, unit = runs.table(name, place=place, time=end).dropna(), units.get(name, "")
+        first, *others = table
+        changes = [
+            f"{worded(other)} by {Estimate.of(table[other] - table[first]).words()}"
+            for other in others
+        ]
+        return (
+            f"In {end:g}, {worded(name)} is {Estimate.of(table[first]).words(unit)} with "
+            f"{worded(first)}. The other scenarios change it: {listed(changes, 6)}."
+        )
+
+    by_place = {place: sentence(place) for place in runs.inputs}
+    first = next(iter(by_place))
+    where = f"In {worded(first)}, the first of {len(by_place)} places. " * (len(by_place) > 1)
+    overview = [(s, f"{name}_{end:g}") for s in runs.outputs[_dims(runs)[1]].values[:3]]
+    return Answer(where + by_place[first], figure=figure, by_place=by_place, overview=overview)
 
 
 def _dims(runs: ScenarioRuns) -> list[str]:
@@ -96,7 +143,8 @@ def _without_failures(runs: ScenarioRuns, declared: Scenarios) -> tuple[Scenario
         ~failed.sel({scenarios: kept}).any(scenarios)
     )
     changes: Any = {"changes": {name: declared.changes[name] for name in kept}}
-    changes |= dict.fromkeys(("cost", "harm", "benefit", "threshold")) if len(kept) < 2 else {}
+    if len(kept) < 2:
+        changes |= dict.fromkeys(("cost", "harm", "benefit", "threshold")) | {"surveys": ()}
     return replace(runs, outputs=outputs), replace(declared, **changes)
 
 
@@ -170,106 +218,6 @@ def _inputs(runs: ScenarioRuns) -> dict[str, pd.DataFrame]:
     }
 
 
-def _decided(
-    choice: CostEffectiveness,
-    inputs: Mapping[str, pd.DataFrame],
-    threshold: float | None,
-    money: str,
-    effect: str,
-) -> tuple[list[str], list[Exhibit]]:
-    from ..report import decision_plots as plots
-
-    table, first = choice.table(), choice.costs.columns[0]
-    ratios = np.abs([*table["icer"], *choice.pairwise()["icer"][:1]])
-    reach = max([2 * (threshold or 0), *(2.5 * ratios[np.isfinite(ratios)])]) or 1.0
-    grid = np.linspace(0, min(reach, 10 * threshold) if threshold else reach, 61)
-    evpi, unit = choice.evpi(grid), f"{money} per {re.sub('(?<=ALY)s', '', effect)}".strip()
-    worth = float(evpi.idxmax()) if threshold is None else threshold
-
-    def amount(value: float) -> str:
-        return f"{figure(value)} {money}".strip()
-
-    def spanned(draws: Any) -> str:
-        found = Estimate.of(draws)
-        ends = f" ({figure(found.lower)} to {figure(found.upper)})" * (found.lower == found.lower)
-        return figure(found.mean) + ends
-
-    notes = [
-        f"Against {first}, {name} gives {spanned(choice.effects[name])} {effect}, at an added "
-        "cost of " + f"{spanned(choice.costs[name])} {money}".strip() + "."
-        for name in choice.costs.columns[1:]
-    ]
-    notes = [" ".join(notes)]
-    if threshold is not None:
-        best = choice.acceptability_frontier(threshold).iloc[0]
-        chance = f"a chance of {best['probability']:.0%}".replace("100%", "over 99%")
-        notes.append(
-            f"At {figure(threshold)} {unit}, the best choice on average is "
-            f"{best['strategy']}, with {chance} of being best. Perfect information is worth "
-            f"{amount(choice.evpi(threshold))}."
-        )
-    listed = np.union1d([float(f"{x:.2g}") for x in grid[::6]], [worth])
-    chances = choice.acceptability(listed).assign(
-        **{"value of perfect information": choice.evpi(listed)}
-    )
-    curve = plots.curves(
-        {"Perfect information": evpi.to_frame("mean")},
-        f"willingness to pay ({unit})",
-        money or "value",
-    )
-    shown = [
-        (
-            "frontier",
-            f"Mean added cost and {effect} against {first}, cheapest first. An ICER is against "
-            "the last row above it on the frontier.",
-            table.rename_axis("scenario").rename(
-                columns={"cost": "added cost", "effect": effect, "icer": "ICER"}
-            ),
-        ),
-        ("plane", "Each dot is a draw.", plots.plane(choice, first, money, effect)),
-        (
-            "acceptability",
-            "The chance that each scenario is best.",
-            plots.acceptability(choice, grid, unit),
-        ),
-        ("value_of_information", "What it would be worth to remove all uncertainty.", curve),
-    ]
-    if inputs and len(choice.costs) > 2:
-        why = "" if threshold is not None else ", where the choice is most in doubt"
-        caption = f"The value of learning one parameter, at {figure(worth)} {unit}{why}."
-        shown.append(("value_by_parameter", caption, _valued(choice, inputs, worth)))
-    shown.append(
-        (
-            "acceptability",
-            "By willingness to pay: each scenario's chance of being best, and the value of "
-            "perfect information.",
-            chances.rename_axis("willingness to pay"),
-        )
-    )
-    return notes, [Exhibit(name, _HEADING, caption, content) for name, caption, content in shown]
-
-
-def _valued(
-    choice: CostEffectiveness, inputs: Mapping[str, pd.DataFrame], worth: float
-) -> pd.DataFrame:
-    """Of many parameters, those that net benefit follows most closely."""
-    benefit, rows = choice.net_benefit(worth), choice.costs.index
-    moving = benefit.loc[:, benefit.nunique() > 1]
-
-    def closeness(name: str) -> float:
-        each = (inputs[name].loc[rows].corrwith(moving[column]) for column in moving)
-        return max((float(np.square(x).sum()) for x in each), default=0.0)
-
-    names = sorted(inputs, key=closeness, reverse=True)[:_MOST_VALUED]
-    found = [choice.evppi(inputs[name].loc[rows], worth) for name in names]
-    table = {
-        "parameter": names,
-        "value": found,
-        "standard error": [x.standard_error for x in found],
-    }
-    return pd.DataFrame(table).sort_values("value", ascending=False, kind="stable")
-
-
 def _curves(runs: ScenarioRuns, declared: Scenarios, units: Mapping[str, str]) -> list[Exhibit]:
     """In the first place, the outputs of no stratum that the scenarios change."""
     from ..report import decision_plots as plots
@@ -289,14 +237,16 @@ def _curves(runs: ScenarioRuns, declared: Scenarios, units: Mapping[str, str]) -
             bands = {
                 s: plots.band(values.sel({scenarios: s}).to_pandas()) for s in declared.changes
             }
-            words = str(name).replace("_", " ") + f" in {place}" * (len(runs.inputs) > 1)
-            drawn = plots.curves(bands, "time", units.get(str(name), ""))
+            words = worded(str(name)) + f" in {worded(place)}" * (len(runs.inputs) > 1)
+            drawn = plots.curves(
+                bands, "year" if values[times][0] > 1500 else "time", units.get(str(name), "")
+            )
             drawn.axes[0].set_title(plain(words, 50), loc="left")
             found.append(
                 Exhibit(
                     f"scenarios_{name}",
                     "The scenarios",
-                    f"{words}: means and 95% intervals.",
+                    f"{opening(words)}: means and 95% intervals.",
                     drawn,
                 )
             )

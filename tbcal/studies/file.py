@@ -19,12 +19,14 @@ from ..calibration.origin import value_digest
 from ..compute.home import at_home
 from ..compute.reach import Reach, code_digest
 from ..decision.declared import Scenarios
+from ..decision.survey import Survey
 from ..dynamics.model import Model
 from ..errors import CalibrationError, InputError, hint, users_frames
 from ..fits.fit import Fit
 from ..posterior.problem import Problem
 from ..readers.notes import note, taking_notes
 from ..readers.overrides import changes
+from ..readers.row import Row
 from ..storage.files import PathLike, file_stem
 from ..storage.fingerprint import digest
 from .choice import analysed
@@ -86,8 +88,14 @@ class FileStudy(Study):
             name: self.path.parent / file for name, file in names.get("target_sets", {}).items()
         }
         title = (module.__doc__ or "").strip().partition("\n")[0].rstrip(".")
+        labels, question = names.get("labels", {}), names.get("question", "")
+        # A file may well have such names for other things, as `labels = ["0-14", "15+"]`.
+        labels = labels if isinstance(labels, Mapping) else {}
         vars(self).update(
-            title=title or self.path.name, target_sets={OWN_TARGETS: self.path, **sets}
+            title=title or self.path.name,
+            target_sets={OWN_TARGETS: self.path, **sets},
+            labels={k: v for k, v in labels.items() if isinstance(k, str) and isinstance(v, str)},
+            question=question if isinstance(question, str) else "",
         )
 
     @contextmanager
@@ -138,6 +146,8 @@ class FileStudy(Study):
             note(sentence)
         problem = self._changed(self._names["problem"], request)
         self._scenarios(request)._check(problem)
+        for survey in self._scenarios(request).surveys:
+            problem.at(*filter(None, [survey.place]))
         return problem
 
     def joint(self, request: Request) -> Joint:
@@ -161,6 +171,9 @@ class FileStudy(Study):
     def tables(self) -> dict[str, Path]:
         """None: they are the user's already."""
         return {}
+
+    def _parameter_rows(self) -> Mapping[str, Row]:
+        return self._names["problem"]._rows
 
     def _changes(self, request: Request) -> dict[str, Any]:
         problem, declared = self._names["problem"], self._names.get("scenarios")
@@ -216,9 +229,12 @@ class FileStudy(Study):
         def plain(value: Any) -> Any:
             if isinstance(value, Mapping):
                 return [[str(name), plain(each)] for name, each in value.items()]
+            if isinstance(value, list | tuple) and any(isinstance(x, Survey) for x in value):
+                return repr(value)
             if isinstance(value, Model | FunctionType):
                 reached = (f for f, _ in Reach([value]).digests if isinstance(f, FunctionType))
                 return [sorted(map(code_digest, reached)), np.asarray(getattr(value, "times", 0))]
             return value_digest(value)
 
-        return digest([self.title, plain(getattr(self._names.get("scenarios"), "__dict__", {}))])
+        declared = getattr(self._names.get("scenarios"), "__dict__", {})
+        return digest([self.title, self.question, repr(self.labels), plain(declared)])

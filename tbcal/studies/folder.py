@@ -3,8 +3,8 @@
 import hashlib
 import json
 import logging
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,14 @@ from ..fits.fit import Fit, load
 from ..report.exhibit import Exhibit, is_table
 from ..storage.files import PathLike, as_csv, file_stem, read_csv, write_text
 from ..storage.resume import fit_path, started_by, way_on
+from .answer import Answer
 from .results import KEY_COLUMNS, diagnostics_table
 
 MANIFEST = "run.json"
 REPORT = "report.html"
 WARNING = "Warning: "  # begins a note that is one
 FORMAT_VERSION = 1
+_OPTIONAL = {"question": "", "checks": (), "labels": {}}  # like the answer, in a manifest
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ class Saved:
     comparison: pd.DataFrame
     notes: list[str]
     exhibits: list[Exhibit]  # each a flat table, or SVG
+    question: str = ""
+    answer: Answer = field(default_factory=Answer)
+    checks: Sequence[str] = ()  # sentences on what the answer rests on
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     def write(self) -> None:
         """Write all but the fits, which were saved as they came. The manifest goes last.
@@ -60,6 +66,8 @@ class Saved:
             "format": FORMAT_VERSION,
             "digests": {path.relative_to(self.folder).as_posix(): _digest(path) for path in texts},
             **{name: getattr(self, name) for name in ("title", "command", "method", "notes")},
+            **{name: getattr(self, name) for name in _OPTIONAL},
+            "answer": vars(self.answer),
             "stages": list(self.stages),
             "places": list(self.places),
             "failures": {place: why for place, why in self.places.items() if isinstance(why, str)},
@@ -96,7 +104,8 @@ def read_folder(path: PathLike) -> Saved:
             raise Damaged(folder, path) from error
 
     manifest = read(folder / MANIFEST, _read_manifest)
-    described = {name: manifest[name] for name in ("title", "command", "method", "notes")}
+    names = ("title", "command", "method", "notes", "answer", *_OPTIONAL)
+    described = {name: manifest[name] for name in names}
     failures = manifest["failures"]
     run = Saved(
         folder,
@@ -136,7 +145,9 @@ def _read_manifest(path: Path) -> dict[str, Any]:
     manifest = json.loads(path.read_text(encoding="utf-8"))
     if manifest["format"] > FORMAT_VERSION:
         raise InputError(f"{path.parent} was written by a newer tbcal. Upgrade tbcal.")
-    texts = [manifest[name] for name in ("title", "command", "method")]
+    manifest = _OPTIONAL | manifest | {"answer": Answer(**manifest.get("answer", {}))}
+    texts = [manifest[name] for name in ("title", "command", "method", "question")]
+    texts += [*manifest["checks"], *manifest["labels"].values(), *manifest["answer"].sentences]
     texts += manifest["notes"] + manifest["stages"] + manifest["places"]
     texts += [*manifest["failures"].values(), *manifest.get("digests", {}).values()]
     texts += [e[k] for e in manifest["exhibits"] for k in ("name", "heading", "caption", "content")]
@@ -165,4 +176,6 @@ def _read_exhibit(entry: Mapping[str, Any], path: Path) -> Exhibit:
     content = read_csv(path) if entry["content"] == "table" else path.read_text(encoding="utf-8")
     if isinstance(content, str) and "</svg>" not in content:
         raise ValueError(path)
-    return Exhibit(entry["name"], entry["heading"], entry["caption"], content)
+    return Exhibit(
+        entry["name"], entry["heading"], entry["caption"], content, entry.get("section", "decision")
+    )

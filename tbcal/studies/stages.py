@@ -15,16 +15,21 @@ from ..calibration.methods import Settings, checked
 from ..compute.progress import phase, progress
 from ..diagnostics.places import missed_totals, shared_misses
 from ..dynamics.external.runs import checkpointed
-from ..errors import CalibrationError, gathered_warnings
+from ..errors import CalibrationError, gathered_warnings, unknown
 from ..fits.fit import Fit
 from ..posterior.problem import Problem
 from ..report.exhibit import Exhibit, flat, is_table
+from ..report.words import labelled
 from ..storage.checkpoints import Journal
 from ..storage.files import PathLike, write_text
 from ..storage.resume import Ledger, set_aside
+from .answer import Answer
+from .assumptions import assumptions
 from .folder import MANIFEST, REPORT, WARNING, Damaged, Saved, edited, read_folder
+from .reliance import reliance
 from .results import comparison_table, results_table
 from .study import Analysis, Request, Study
+from .surveys import valued
 
 _ANALYSIS = "analysis"
 POOLED = {"settings": {"pooled": True}}  # the origin of fits that are parts of a joint one
@@ -50,6 +55,7 @@ class Work:
     places: Mapping[str, Fit | Exception] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     exhibits: tuple[Exhibit, ...] = ()
+    joint: Joint | None = None
 
 
 def stages(joint: Joint | None) -> list[Callable[[Plan, Any], Any]]:
@@ -87,22 +93,28 @@ def pool(joint: Joint, plan: Plan, work: Work) -> Work:
     parts = joint.split(whole)
     for place, part in parts.items():
         _keep(plan.ledger, "fits", place, part)
-    notes, exhibits = pooling_exhibits(joint.differences(whole), parts, _fitted(work))
-    return Work(joint.problem, {**work.stages, JOINT: whole}, parts, tuple(notes), tuple(exhibits))
+    with labelled({**{place: place for place in parts}, **plan.study.labels}):
+        notes, exhibits = pooling_exhibits(joint.differences(whole), parts, _fitted(work))
+    stages = {**work.stages, JOINT: whole}
+    return Work(joint.problem, stages, parts, tuple(notes), tuple(exhibits), joint)
 
 
 def conclude(plan: Plan, work: Work) -> Saved:
     """The study's analysis, written to the folder, unless that already has it."""
-    folder, fits = plan.ledger.folder, _fitted(work)
+    study, folder, fits = plan.study, plan.ledger.folder, _fitted(work)
     if (earlier := _finished(plan.ledger, work)) is not None:
         return earlier
     # The runs of an external model are too costly to lose.
     keep = partial(plan.ledger.add_page, _ANALYSIS, _ANALYSIS)
     journal = Journal(plan.ledger.pages(_ANALYSIS, _ANALYSIS), keep, EXTERNAL_SECONDS)
-    with gathered_warnings() as cautions, checkpointed(journal), phase("Analysis"):
-        found = (
-            plan.study.analyse(work.problem, fits, plan.request) if fits else Analysis(results={})
-        )
+    places = {place: place for place in work.places}
+    with gathered_warnings() as cautions, phase("Analysis"), labelled(places | dict(study.labels)):
+        with checkpointed(journal):
+            found = (
+                study.analyse(work.problem, fits, plan.request) if fits else Analysis(results={})
+            )
+        with labelled(found.labels):
+            found, checks = _reviewed(plan, work, found)
     results = results_table(found.results)
     national = comparison_table(results, found.national)
     tables = {place: fit.diagnosis.targets for place, fit in fits.items()}
@@ -126,12 +138,43 @@ def conclude(plan: Plan, work: Work) -> Saved:
             *found.notes,
         ],
         exhibits=[_drawn(exhibit) for exhibit in (*work.exhibits, *found.exhibits)],
+        question=study.question,
+        answer=found.answer or Answer(),
+        checks=checks,
+        labels={**study.labels, **found.labels},
     )
     for name in (MANIFEST, REPORT):  # of a run in which places had failed
         (folder / name).unlink(missing_ok=True)
     run.write()
     plan.ledger.tidy(_ANALYSIS, every=True)
     return run
+
+
+def _reviewed(plan: Plan, work: Work, found: Analysis) -> tuple[Analysis, list[str]]:
+    """An analysis with what a reviewer would ask of it, and the sentences on what it rests on."""
+    fits, answer = _fitted(work), found.answer or Answer()
+    sound = {place for place, fit in fits.items() if fit.verdict != "failed"}
+    joint = None if work.joint is None else (work.joint, work.stages[JOINT])
+    checks, tables = reliance(work.problem, fits, found.stakes, joint)
+    worth, surveys = valued([each for each in found.stakes if each.values.keys() <= sound])
+    exhibits = [
+        *found.exhibits,
+        *tables,
+        *surveys,
+        *assumptions(plan.study, plan.request, work.problem, found.stakes),
+    ]
+    drawn = [each.name for each in exhibits if not is_table(each.content)]
+    if answer.figure and answer.figure not in drawn:
+        raise unknown("figure for the answer,", answer.figure, drawn)
+    places = list(fits if answer.places is None else answer.places)
+    answer = Answer(
+        [*answer.sentences, *worth] * (set(places) <= sound),
+        figure=answer.figure,
+        places=places,
+        by_place={place: text for place, text in answer.by_place.items() if place in sound},
+        overview=list(answer.overview),
+    )
+    return replace(found, answer=answer, exhibits=exhibits), checks
 
 
 def _finished(ledger: Ledger, work: Work) -> Saved | None:

@@ -1,12 +1,12 @@
 """What a study declares, so that `tbcal run` can do the rest."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpyro.distributions as dist
 import pandas as pd
@@ -15,14 +15,17 @@ from ..calibration.joint import Joint
 from ..errors import InputError, hint, unknown
 from ..fits.fit import Fit
 from ..posterior.problem import Problem
-from ..posterior.space import median
+from ..posterior.space import quantile
 from ..readers.overrides import overridden
 from ..readers.priors import parameter_rows
+from ..readers.row import Row
 from ..readers.source import Table
 from ..report.exhibit import Exhibit
+from .answer import Answer, Stakes
 from .results import Key
 
 EXTRAS = ("who", "unaids", "until", "pooled")
+Data = TypeVar("Data")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +60,15 @@ class Request:
         """A file, with any directions for reading the one in that role."""
         return Table(path, **self.reading[role]) if role in self.reading else path
 
+    def last_year(self, earliest: int, latest: int) -> int:
+        """The last year to fit: `until`, which must leave years on both sides, or else `latest`."""
+        if self.until is not None and not earliest <= self.until < latest:
+            raise InputError(
+                f"--until must lie between {earliest} and {latest - 1}, to leave years both to fit "
+                "and to forecast."
+            )
+        return self.until or latest
+
 
 @dataclass(frozen=True, kw_only=True)
 class Analysis:
@@ -72,6 +84,9 @@ class Analysis:
             interval does not hold our mean.
         notes: sentences for the top of the report.
         exhibits: further tables and figures.
+        answer: what the page opens with. Without one, it gives the fit's main estimates.
+        stakes: the draws behind each conclusion.
+        labels: words for any names, besides the study's own.
     """
 
     results: Mapping[Key, Any]
@@ -79,12 +94,30 @@ class Analysis:
     national: pd.DataFrame | None = None
     notes: Sequence[str] = ()
     exhibits: Sequence[Exhibit] = ()
+    answer: Answer | None = None
+    stakes: Sequence[Stakes] = ()
+    labels: Mapping[str, str] = field(default_factory=dict)
+
+    def __add__(self, other: "Analysis") -> "Analysis":
+        """Both, in order. The first to have an answer gives it."""
+
+        def joined(name: str) -> Any:
+            ours, theirs = getattr(self, name), getattr(other, name)
+            if ours is None or theirs is None:
+                return theirs if ours is None else ours
+            if isinstance(ours, pd.DataFrame | Answer):
+                return ours if isinstance(ours, Answer) else pd.concat([ours, theirs])
+            return {**ours, **theirs} if isinstance(ours, Mapping) else [*ours, *theirs]
+
+        return Analysis(**{name: joined(name) for name in vars(self)})
 
 
 class Study(abc.ABC):
     """A model with its data and analyses, registered in the entry point group `tbcal.studies`."""
 
     title: ClassVar[str]
+    question: ClassVar[str] = ""  # what the page answers, if the title does not ask it
+    labels: ClassVar[Mapping[str, str]] = {}  # words for outputs, parameters, scenarios and results
     parameter_table: ClassVar[Path]
     target_sets: ClassVar[Mapping[str, Path]]  # the first is the default
     method: ClassVar[str] = "imis"
@@ -127,13 +160,25 @@ class Study(abc.ABC):
         for name, row in parameter_rows(self.parameter_table).items():
             if row.text("role") == "drawn" and isinstance(values[name], dist.Distribution):
                 priors[name] = values[name]
-                central[name] = median(values[name])
+                central[name] = quantile(values[name], 0.5)
         return priors, central
+
+    def read_once(self, read: Callable[[Request], Data], request: Request) -> Data:
+        """What `read` makes of the request's files of WHO and UNAIDS, kept until one changes."""
+        files = [Path(name) for name in (*request.who, request.unaids)]
+        key = (read, [(path, path.is_file() and path.stat().st_mtime_ns) for path in files])
+        if vars(self).get("_read", (None,))[0] != key:
+            vars(self)["_read"] = key, read(request)
+        return vars(self)["_read"][1]
 
     def tables(self) -> dict[str, Path]:
         """The files that a user may edit and pass back, by the name to write each under."""
         targets = {f"targets-{name}.csv": path for name, path in self.target_sets.items()}
         return {"parameters.csv": self.parameter_table, **targets}
+
+    def _parameter_rows(self) -> Mapping[str, Row]:
+        table = getattr(self, "parameter_table", None)
+        return parameter_rows(table) if table and Path(table).is_file() else {}
 
     def _located(self, request: Request) -> Request:
         return request

@@ -7,7 +7,7 @@ from tbcal.models.country import forecast, inputs, model, trends
 from tbcal.models.country.study import TABLES, Country
 
 import tbcal
-from tbcal.posterior.space import median
+from tbcal.posterior.space import quantile
 from tbcal.studies.run import set_up
 
 YEARS = np.arange(trends.START, 2025)
@@ -21,7 +21,7 @@ def problem_for(place, **request):
 def kenya():
     problem, rng = problem_for("Kenya"), np.random.default_rng(0)
     drawn = {
-        name: rng.normal(0, 0.03, prior.shape()) if prior.shape() else median(prior)
+        name: rng.normal(0, 0.03, prior.shape()) if prior.shape() else quantile(prior, 0.5)
         for name, prior in problem.priors.items()
     }
     return problem.fixed | drawn | {"burden": 300.0}

@@ -1,0 +1,91 @@
+"""Is another study worth its cost? The table, its figure and its sentence."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ..decision.cost_effectiveness import CostEffectiveness
+from ..decision.rounding import amount
+from ..decision.survey import Survey
+from ..diagnostics.finding import listed
+from ..dynamics.evaluate import axis
+from ..errors import InputError
+from ..readers.row import fold
+from ..report.exhibit import Exhibit
+from ..report.words import opening, worded
+from .answer import Stakes
+
+HEADING = "Is another study worth its cost?"
+_MOST_DRAWN = 4
+
+
+def valued(stakes: Sequence[Stakes]) -> tuple[list[str], list[Exhibit]]:
+    """Each survey of each decision, by its size."""
+    from ..report.decision_plots import curves
+
+    tables, sentences, figures, worthwhile = [], [], [], []
+    for each in stakes:
+        benefit = each._total
+        for survey in each.surveys:
+            place = _place(each, survey)
+            name = survey.name or f"a survey of {worded(survey.measures)}"
+            name += f" in {worded(place)}" * (len(stakes) > 1 or bool(survey.place))
+            truth = _truth(each, survey, place).loc[benefit.index]
+            table = CostEffectiveness(-benefit, 0 * benefit).evsi(truth, survey, 0)
+            sentences.append(_sentence(name, table, each.unit))
+            worthwhile += [worded(place)] * bool(table["net_benefit"].max() > 0)
+            tables.append(table.reset_index().assign(survey=name))
+            if len(tables) <= _MOST_DRAWN:
+                lines = {"Its value": "value", "Its cost": "cost", "Net benefit": "net_benefit"}
+                series = {label: table[column].to_frame("mean") for label, column in lines.items()}
+                drawn = curves(series, "sample size", each.unit, table.attrs["limit"])
+                caption = f"{opening(name)}. Dotted: the value of knowing its answer exactly."
+                figures.append(Exhibit(f"survey_{len(tables)}", HEADING, caption, drawn))
+    if not tables:
+        return [], []
+    if len(tables) > _MOST_DRAWN:
+        where = f": in {listed(list(dict.fromkeys(worthwhile)))}" if worthwhile else ""
+        figures = []
+        sentences = [
+            f"Of {len(tables)} possible surveys, {len(worthwhile)} would repay their cost{where}."
+        ]
+    caption = "The expected value of each sample to the decision, with its Monte Carlo error."
+    table = pd.concat(tables).set_index("survey")
+    return sentences, [*figures, Exhibit("surveys", HEADING, caption, table)]
+
+
+def _place(stakes: Stakes, survey: Survey) -> str:
+    for place in stakes.values:
+        if survey.place is None or fold(place) == fold(survey.place):
+            return place
+    raise InputError(f"The survey of {survey.measures!r} is in {survey.place!r}, which has no fit.")
+
+
+def _truth(stakes: Stakes, survey: Survey, place: str) -> pd.Series:
+    """What the survey would measure, in each draw."""
+    runs, name = stakes._runs_of(place), survey.measures
+    if name not in runs.outputs and name in runs.inputs[place]:
+        return runs.inputs[place][name]
+    first = runs.outputs[axis("scenario", runs.outputs.data_vars)].values[0]
+    return runs.table(name, place=place, time=survey.time)[first]
+
+
+def _sentence(name: str, table: pd.DataFrame, unit: str) -> str:
+    size = table["net_benefit"].idxmax()
+    best, limit = table.loc[size], table.attrs["limit"]
+    if best["net_benefit"] <= 0:
+        why = (
+            f"even its exact answer is worth only about {amount(limit, unit, limit)} to this choice"
+            if limit
+            else "no answer that it could give would change the choice"
+        )
+        return f"{opening(name)} would not repay its cost at any size tried: {why}."
+    width = 4 * best["standard_error"]
+    doubt = ", though that gain is within its Monte Carlo error" * int(
+        best["net_benefit"] < width / 2
+    )
+    edge = " (the largest tried)" * int(size == table.index[-1] and len(table) > 1)
+    return (
+        f"{opening(name)} is worth doing: a sample of {size:,}{edge} is worth about "
+        f"{amount(best['value'], unit, 10 * width)} and costs {amount(best['cost'], unit)}{doubt}."
+    )
