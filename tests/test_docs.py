@@ -3,10 +3,12 @@
 import re
 import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
 import typer.main
+from typed import FIRST_STUDY, typed
 
 import tbcal
 from tbcal.cli import commands as cli
@@ -28,6 +30,50 @@ def test_the_python_runs(page, tmp_path, monkeypatch):
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert "tbcal" in names
+
+
+def shell_blocks():
+    """Those that run a shipped study or start a cluster are slow."""
+    for page in PAGES:
+        pattern = r"(?ms)(?:^<!-- needs: (\w+) -->\n)?^```sh\n(.*?)^```"
+        for i, (needs, text) in enumerate(re.findall(pattern, page.read_text(encoding="utf-8"))):
+            slow = re.search(rf"run ({'|'.join(study_names())})|--workers|--scheduler|--set", text)
+            marks = [pytest.mark.slow] * bool(slow)
+            yield pytest.param(text, needs, id=f"{page.name}-{i}", marks=marks)
+
+
+@pytest.mark.parametrize(("text", "needs"), list(shell_blocks()))
+def test_the_shell_runs(text, needs, request):
+    if needs in ("gpu", "slurm", "clone"):  # tests/test_install.py installs from a clone
+        subprocess.run(["bash", "-n", "-c", text], check=True)
+        pytest.skip(f"its syntax is sound, but it needs a {needs}")
+    if needs == "scheduler":
+        from distributed import LocalCluster
+
+        with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+            done = typed(text, SCHEDULER=cluster.scheduler_address)
+    elif needs == "downloads":  # and one country stands for all, which take an hour
+        data = request.getfixturevalue("shared") / "data"
+        files = [(re.sub(r"_2025-[\d-]+", "", f.name), f) for f in sorted(data.glob("who/*.csv"))]
+        files = [*dict(files).items(), ("unaids.csv", data / "unaids/unaids_2025_estimates.csv")]
+        done = typed(text.replace("--place all", "--place Peru"), files)
+    else:
+        assert not needs
+        done = typed(text)
+    if "tbcal run" in text:
+        assert " 0 failed" in done.said
+        assert (done.run.folder / "report.html").exists()
+
+
+def test_the_readme_shows_what_the_first_study_prints():
+    (shown,) = blocks(ROOT / "README.md", "text")
+    figures = re.compile(r"\d[\d,.]*\d|\d")
+    printed = typed(FIRST_STUDY).said
+    assert figures.sub("", shown).split() == figures.sub("", printed).split()
+    ours, theirs = (
+        [float(x.replace(",", "")) for x in figures.findall(t)] for t in (shown, printed)
+    )
+    assert ours == pytest.approx(theirs, rel=0.25)  # another processor may draw other numbers
 
 
 def test_the_commands_parse():

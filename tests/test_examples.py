@@ -37,4 +37,4 @@ def test_the_age_model_fits_by_age_and_screening_averts_deaths(root, tmp_path, m
         runs.table("prevalence", time=2030)
     titles = [axes.get_title("left") for axes in tbcal.plots.targets(fit).axes]
     assert titles == ["prevalence in 2016", "notified in 2022"]
-    assert "Drawn from its declaration" in (tmp_path / "age_model.html").read_text(encoding="utf-8")
+    assert "The compartments and flows" in (tmp_path / "age_model.html").read_text(encoding="utf-8")

@@ -29,7 +29,8 @@ from .trends import FIRST_FITTED, HORIZON, TRENDS, knots, slopes_prior
 TABLES = Tables("tbcal.targets.country")
 _FEWEST_YEARS = 5
 _CAUTIONS = (
-    "Do not plan by `case_finding`. Where detection has risen severalfold and incidence has not "
+    "Do not plan by its scenario of case finding. Where detection has risen severalfold and "
+    "incidence has not "
     "fallen, as in Nigeria and Indonesia, this model fits that history by raising transmission. "
     "Its scenarios hold transmission still, and so promise falls that its own history "
     "contradicts.",

@@ -205,7 +205,7 @@ class Economics:
             Exhibit(
                 "frontier",
                 value,
-                "At r = 1, by means over all draws, as in `icer_over_draws`",
+                "At r = 1, by means over all draws",
                 cea.table(),
             ),
             Exhibit("information", value, "The value of information at the threshold", worth),
@@ -245,7 +245,7 @@ class Economics:
 
 
 def _strategies(by_index: pd.DataFrame) -> pd.DataFrame:
-    choices = {"PTB contacts": by_index["ptb"], "all contacts": by_index.sum(axis=1)}
+    choices = {"pulmonary cases' contacts": by_index["ptb"], "all contacts": by_index.sum(axis=1)}
     return pd.DataFrame({"no screening": 0.0, **choices})
 
 

@@ -48,9 +48,9 @@ class LondonTracing(Study):
                 "The fit recovers inputs that only the paper's main text holds, from its own Table "
                 "I at r = 0 and r = 1. Results at r = 2 and the threshold are predictions. The "
                 "intervals rest in part on assumed uncertainty.",
-                "There are two costs a QALY. For pulmonary contacts at r = 1, `icer` is "
+                "There are two costs a QALY. For pulmonary contacts at r = 1, one is "
                 f"£{central:,.0f}, at the inputs' central values as in the paper. "
-                f"`icer_over_draws` and the frontier have £{overall:,.0f}, mean cost over mean "
+                f"The other is £{overall:,.0f}, mean cost over mean "
                 "QALYs, which is the one to decide by. They differ because no draw lets tracing "
                 "lengthen an illness, which raises the mean gain.",
             ],

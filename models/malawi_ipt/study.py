@@ -27,7 +27,7 @@ _POOLED = (
     "pooled fit."
 )
 _NO_IPT = (
-    "The scenario `base` gives nobody IPT, now or before, as in the paper. The ministry counted "
+    "The base case gives nobody IPT, now or before, as in the paper. The ministry counted "
     "255,000 people on it in mid-2018, so gains are over having no programme, not over that one."
 )
 _VARYING = ("transmission", "hiv_scale", "art_scale")

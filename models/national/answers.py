@@ -1,6 +1,8 @@
 """Each country's decision, in sentences and tables."""
 
 from collections.abc import Mapping
+from functools import reduce
+from operator import add
 from typing import Any
 
 import pandas as pd
@@ -34,7 +36,7 @@ LABELS |= {
     "all_but_vaccine": "all but the vaccine",
     "added_spending": f"spending added in {BUDGET_YEARS} years, US$",
     "added_cost": "added cost, US$",
-    "notified_share_pct": "share of notifications (%)",
+    "notified_share_pct": "share notified",
     "notified_hiv_pct": "notified with HIV (%)",
     "hiv_share_pct": "TB that is with HIV (%)",
     "survey_prevalence_per_100k": "prevalence in adults",
@@ -42,6 +44,19 @@ LABELS |= {
     "survey_mdr_new_pct": "resistance, by survey (%)",
     "rr_new_pct": "resistance, WHO's estimate (%)",
     "mortality_no_hiv_per_100k": "TB deaths without HIV",
+    "cost_xray": "the cost of an X-ray screen",
+    "cost_molecular_test": "the cost of a molecular test",
+    "cost_usual_test": "the cost of the usual tests",
+    "cost_first_line": "the cost of first-line treatment",
+    "cost_second_line": "the cost of second-line treatment",
+    "cost_short_regimen": "the cost of the short regimen",
+    "cost_cascade_support": "the cost of supporting a patient",
+    "cost_preventive_course": "the cost of preventive treatment",
+    "cost_vaccination": "the cost of vaccination",
+    "xray_sensitivity": "the X-ray's sensitivity",
+    "xray_specificity": "the X-ray's specificity",
+    "tpt_efficacy": "the efficacy of preventive treatment",
+    "tb_mortality": "TB's untreated mortality",
     "spread": "reproduction ratio",
     "start_risk": "risk of infection in 1980",
     "early_risk": "early progression",
@@ -169,7 +184,7 @@ def _sentences(choice: Choice, unknowns: pd.DataFrame, budgets: pd.DataFrame) ->
 def _together(choices: Mapping[str, Choice]) -> list[str]:
     bought = (pd.DataFrame([choice.contest.mix for choice in choices.values()]) > 0).sum()
     counts = [f"{_LEVERS[name]} in {count}" for name, count in bought.sort_values()[::-1].items()]
-    total = sum(pd.DataFrame(choice.best()) for choice in choices.values()).dropna()
+    total = reduce(add, (pd.DataFrame(choice.best()) for choice in choices.values())).dropna()
     found = {name: Estimate.of(draws) for name, draws in total.items()}
     return [
         f"Together, the {len(choices)} countries' best packages avert "

@@ -19,7 +19,9 @@ def of_choice(choice: Choice, cascade: pd.DataFrame) -> Iterator[Exhibit]:
     place, threshold = choice.country.place, choice.country.threshold
     incidence = choice.contest.runs.outputs["incidence_per_100k"].isel(place=0)
     incidence = incidence.sel(time=slice(2015, None))
-    bands = {n: plots.band(incidence.sel(scenario=n).to_pandas().dropna()) for n in ("base", BEST)}
+    bands = {
+        n: plots.band(incidence.sel(scenario=n).dropna("draw").to_pandas()) for n in ("base", BEST)
+    }
     target = 0.1 * bands["base"]["mean"].iloc[0]
     gains = choice.value.effects.drop(columns="base")
     shown = {

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tbcal import (
     Analysis,
+    Exhibit,
     Fit,
     Indicators,
     InputError,
@@ -53,6 +54,7 @@ _CAUTION = (
     "The shipped unit costs, and most effects of the interventions, are assumptions. Put the "
     "country's own in their place before planning by them."
 )
+_OWN_COSTS = "The unit costs are this run's own. Most effects of the interventions are assumptions."
 
 
 class National(Study):
@@ -106,9 +108,16 @@ class National(Study):
             p: choices.Choice(countries[p], problem.at(p), fit, unknown, request.seed)
             for p, fit in fits.items()
         }
+        shipped = not values["unit_costs"]
+        costs = Exhibit("unit_costs", "", "The unit costs, in US$.", pd.read_csv(COSTS), "model")
         names = {place: countries[place].data.names[place] for place in fits}
         return (
-            Analysis(results={}, notes=[_CAUTION], labels=names)
+            Analysis(
+                results={},
+                notes=[_CAUTION if shipped else _OWN_COSTS],
+                labels=names,
+                exhibits=[costs] * shipped,
+            )
             + answers.decided(each)
             + checks.assessed(each)
             + checks.not_fitted(each, self._latest(request))

@@ -96,7 +96,7 @@ def _cells(
         if name in ("time", "year"):
             return f"{value:g}"
         if name in ("r_hat", "R-hat"):
-            return f"{value:.3f}"
+            return f"{math.floor(1000 * value) / 1000:.3f}"  # so that one under its limit looks it
         if counts or _AS_GIVEN.fullmatch(name):
             return figure(value)
         return digits(rounded(value, width))

@@ -40,6 +40,7 @@ class Page:
     warnings: Sequence[str] = ()  # of the run as a whole
     checks: Sequence[str] = ()
     notes: Sequence[str] = ()
+    names: Sequence[str] = ()  # of results, which those sentences may mention
     overview: Table | None = None
     across: Sequence[Picture] = ()  # the places side by side
 
@@ -75,6 +76,7 @@ def render(page: Page) -> str:
     exhibits = [*(_model_exhibits(fits[0]) if fits else ()), *page.exhibits]
     names = {n.partition("[")[0] for fit in fits[:1] for n in fit.diagnosis.parameters.index}
     names |= {name for fit in fits for name in fit.targets["output"].unique()}
+    names |= set(page.names)
     listed = any(exhibit.name == "assumptions" for exhibit in exhibits)
     return _templates.get_template("page.html").render(
         page=page,

@@ -19,6 +19,7 @@ from ..dynamics.external.runs import External
 from ..errors import unknown, warn
 from ..fits.fit import Fit
 from ..posterior.problem import Problem
+from ..readers.row import fold
 from ..report.exhibit import Exhibit
 from ..report.words import opening, worded
 from .answer import Answer, Stakes
@@ -83,13 +84,20 @@ def analysed(problem: Problem, fits: Mapping[str, Fit], declared: Scenarios, see
         by_place={place: " ".join(terms.sentences(choices[place])) for place in fits},
         overview=[(lead, gained), (lead, f"added_{declared.cost}")],
     )
+    here = {fold(place) for place in fits}
+    surveys = [each for each in declared.surveys if each.place is None or fold(each.place) in here]
     unit = "" if declared.threshold is None else terms.money
     return (
         Analysis(
             results={},
             exhibits=shown,
             answer=answer,
-            stakes=[Stakes(runs, values, unit, declared.surveys)],
+            stakes=[Stakes(runs, values, unit, surveys)],
+            notes=[
+                f"The survey in {s.place} was not valued: that place has no fit."
+                for s in declared.surveys
+                if s not in surveys
+            ],
             labels={gained: effect, f"{declared.cost}_per_{gained}": f"cost per {terms.one}"},
         )
         + found

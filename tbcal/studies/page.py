@@ -30,7 +30,10 @@ def run_page(run: Saved, geojson: PathLike | None = None) -> str:
     with labelled(labels_of(run)):
         fits, (answer, withheld) = fits_of(run), headline(run)
         places, across = _sections(run), list(_across(run, geojson))
-        figure, exhibits = None, [*map(_cut, run.exhibits), *_results(run)]
+        figure, exhibits = (
+            None,
+            [_cut(each, len(run.places) == 1) for each in (*run.exhibits, *_results(run))],
+        )
         drawn = [e for e in exhibits if e.name == run.answer.figure and not is_table(e.content)]
         if drawn and not withheld:
             figure = Picture.of(drawn[0].content, drawn[0].caption)
@@ -58,6 +61,7 @@ def run_page(run: Saved, geojson: PathLike | None = None) -> str:
             warnings=[n.removeprefix(WARNING) for n in run.notes if n.startswith(WARNING)],
             checks=run.checks,
             notes=[note for note in run.notes if not note.startswith(WARNING)],
+            names=list(run.results["quantity"].unique()),
             overview=Table.of(_overview(run), anchors) if len(run.places) > 1 else None,
             across=across,
             exhibits=exhibits,
@@ -152,12 +156,19 @@ def _results(run: Saved) -> Iterator[Exhibit]:
         ),
     ):
         if len(table):
-            shown = table.drop(columns="place") if table["place"].nunique() == 1 else table
-            yield Exhibit("results", heading, caption, shown)
+            yield Exhibit("results", heading, caption, table)
 
 
-def _cut(exhibit: Exhibit) -> Exhibit:
-    if not is_table(exhibit.content) or len(exhibit.content) <= _MOST_ROWS:
+def _cut(exhibit: Exhibit, alone: bool) -> Exhibit:
+    """A table without a column that names its one place, and no longer than a page can bear."""
+    if not is_table(table := exhibit.content):
         return exhibit
-    more = f" The first {_MOST_ROWS:,} rows: the folder's tables/{exhibit.name}.csv has them all."
-    return replace(exhibit, caption=exhibit.caption + more, content=exhibit.content[:_MOST_ROWS])
+    if (
+        "place" in table
+        and table["place"].nunique() == 1
+        and (alone or "all" in set(table["place"]))
+    ):
+        table = table.drop(columns="place")
+    more = f" These are its first rows: the run's folder has all {len(table):,}."
+    caption = exhibit.caption + more * (len(table) > _MOST_ROWS)
+    return replace(exhibit, caption=caption, content=table[:_MOST_ROWS])

@@ -1,5 +1,6 @@
 """Does the conclusion rest on one prior, or on one source? The tables and their sentences."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -21,7 +22,7 @@ from .answer import Stakes
 HEADING = "Does it rest on one prior, or one source?"
 _KEY = ["kind", "name", "power"]
 _NOTABLE = 0.3  # sds
-_LONGEST = 60  # letters of a source, in a sentence
+_LONGEST = 50  # letters of a source, in a sentence
 _METHOD = (
     "Each prior and source in turn has two thirds of its weight, or one and a half times, and each "
     "source is left out. A shift is in posterior sds. A row is blank where the weights cannot "
@@ -139,17 +140,17 @@ def _sentence(table: pd.DataFrame, total: pd.DataFrame, unit: str) -> str:
             f"{' and '.join(ends)}; {_change(known.iloc[0])} moves it most."
         )
     elif len(flips := known[known["best_choice"] != best].sort_values("lead")):
-        others = f", or with {len(flips) - 1} other such changes" * (len(flips) > 1)
+        others = f" In all, {len(flips)} such changes alter it." * (len(flips) > 1)
         said = (
-            f"The choice is fragile: with {_change(flips.iloc[0])}{others}, the best is no longer "
-            f"{_quoted(best)} but {_quoted(flips['best_choice'].iloc[0])}."
-        )
+            f"The choice is fragile: {_change(flips.iloc[0])} makes "
+            f"{_quoted(flips['best_choice'].iloc[0])} best, in place of {_quoted(best)}."
+        ) + others
     else:
         said = (
             f"The best choice stays the same under all {len(known)} changes to one prior or source "
             "that the draws can judge."
         )
-    return f"{said} {_unsupported(table)}".strip()
+    return f"{said} {_unsupported(table, 'it')}".strip()
 
 
 def _on_conclusions(tables: Mapping[str, tuple[pd.DataFrame, str]]) -> list[str]:
@@ -185,13 +186,13 @@ def _on_parameters(table: pd.DataFrame, places: int, alone: bool) -> str:
     else:
         where = f" in {worded(top['place'])}" * (places > 1)
         said = (
-            f"The estimate of {worded(top['parameter'])}{where} is the most sensitive: "
+            f"Of the parameters, {worded(top['parameter'])}{where} is the most sensitive: "
             f"{_change(top)} moves it by {abs(top['shift']):.1f} sd."
         )
-    return f"{said} {_unsupported(table) * alone}".strip()
+    return f"{said} {_unsupported(table, 'they') * alone}".strip()
 
 
-def _unsupported(table: pd.DataFrame) -> str:
+def _unsupported(table: pd.DataFrame, subject: str) -> str:
     blank = table[~table["supported"]]
     absent = [_subject(row) for _, row in blank[blank["power"] == 0].iterrows()]
     if blank.empty:
@@ -199,7 +200,8 @@ def _unsupported(table: pd.DataFrame) -> str:
     named = absent if len(absent) < 4 else [*absent[:2], f"any of {len(absent) - 2} others"]
     what = f"without {', or '.join(named)}" * bool(absent)
     return (
-        f"The draws cannot tell what would happen {what or f'with {_change(blank.iloc[0])}'}: "
+        f"The draws cannot tell what {subject} would be "
+        f"{what or f'with {_change(blank.iloc[0])}'}: "
         "only a refit can."
     )
 
@@ -211,7 +213,7 @@ def _quoted(name: str) -> str:
 def _subject(row: Any, longest: int = _LONGEST) -> str:
     if row["kind"] == OUTPUT:
         return f"the targets for {worded(row['name'])}"
-    name = row["name"]
+    name = row["name"] if len(row["name"]) <= longest else re.split("[:;] ", row["name"])[0]
     return f"\u201c{name if len(name) <= longest else name[: longest - 1] + '…'}\u201d"
 
 
@@ -219,7 +221,7 @@ def _change(row: Any, longest: int = _LONGEST) -> str:
     if row["kind"] == PRIOR:
         return f"a {'weaker' if row['power'] < 1 else 'stronger'} prior for {worded(row['name'])}"
     if not row["power"]:
-        return f"the loss of {_subject(row, longest)}"
+        return f"leaving out {_subject(row, longest)}"
     return f"{'less' if row['power'] < 1 else 'more'} weight on {_subject(row, longest)}"
 
 

@@ -33,7 +33,9 @@ def valued(stakes: Sequence[Stakes]) -> tuple[list[str], list[Exhibit]]:
             truth = _truth(each, survey, place).loc[benefit.index]
             table = CostEffectiveness(-benefit, 0 * benefit).evsi(truth, survey, 0)
             sentences.append(_sentence(name, table, each.unit))
-            worthwhile += [worded(place)] * bool(table["net_benefit"].max() > 0)
+            worthwhile += [worded(place)] * bool(
+                (table["net_benefit"] > 2 * table["standard_error"]).any()
+            )
             tables.append(table.reset_index().assign(survey=name))
             if len(tables) <= _MOST_DRAWN:
                 lines = {"Its value": "value", "Its cost": "cost", "Net benefit": "net_benefit"}
@@ -47,7 +49,8 @@ def valued(stakes: Sequence[Stakes]) -> tuple[list[str], list[Exhibit]]:
         where = f": in {listed(list(dict.fromkeys(worthwhile)))}" if worthwhile else ""
         figures = []
         sentences = [
-            f"Of {len(tables)} possible surveys, {len(worthwhile)} would repay their cost{where}."
+            f"Of {len(tables)} possible surveys, {len(worthwhile)} would clearly repay their "
+            f"cost{where}."
         ]
     caption = "The expected value of each sample to the decision, with its Monte Carlo error."
     table = pd.concat(tables).set_index("survey")
@@ -73,19 +76,17 @@ def _truth(stakes: Stakes, survey: Survey, place: str) -> pd.Series:
 def _sentence(name: str, table: pd.DataFrame, unit: str) -> str:
     size = table["net_benefit"].idxmax()
     best, limit = table.loc[size], table.attrs["limit"]
-    if best["net_benefit"] <= 0:
-        why = (
-            f"even its exact answer is worth only about {amount(limit, unit, limit)} to this choice"
-            if limit
-            else "no answer that it could give would change the choice"
-        )
-        return f"{opening(name)} would not repay its cost at any size tried: {why}."
-    width = 4 * best["standard_error"]
-    doubt = ", though that gain is within its Monte Carlo error" * int(
-        best["net_benefit"] < width / 2
+    if not limit and not table["value"].any():
+        return f"{opening(name)} is not worth its cost: no likely result would change the choice."
+    error, edge = (
+        best["standard_error"],
+        " (the largest tried)" * int(table.index[0] < size == table.index[-1]),
     )
-    edge = " (the largest tried)" * int(size == table.index[-1] and len(table) > 1)
+    if abs(best["net_benefit"]) < 2 * error:
+        verdict = "may or may not repay its cost, as far as these draws can tell"
+    else:
+        verdict = "is worth doing" if best["net_benefit"] > 0 else "is not worth its cost"
     return (
-        f"{opening(name)} is worth doing: a sample of {size:,}{edge} is worth about "
-        f"{amount(best['value'], unit, 10 * width)} and costs {amount(best['cost'], unit)}{doubt}."
+        f"{opening(name)} {verdict}: at best, a sample of {size:,}{edge} is worth about "
+        f"{amount(best['value'], unit, 40 * error)} and costs {amount(best['cost'], unit)}."
     )

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 from tbcal.models.cape_town import analysis, flows, model, screening
 from tbcal.models.cape_town.study import TABLES, CapeTown
+from typed import typed
 
 import tbcal
 from benchmarks import cape_town_numpy
@@ -69,8 +70,8 @@ def test_table_s19():
 
 
 @pytest.mark.slow
-def test_the_study(tmp_path):
-    run = tbcal.run_study(CapeTown(), tbcal.Request(), tmp_path)
+def test_the_study():
+    run = typed("tbcal run cape-town").run
     assert run.places["Cape Town"].diagnosis.statistics["ess"] >= 1000
     dalys = run.comparison[run.comparison["quantity"].str.startswith("dalys_averted")]
     assert len(dalys) == 2

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from tbcal.models.malawi_ipt import flows, inputs, model, threshold
 from tbcal.models.malawi_ipt.study import MalawiIPT
+from typed import typed
 
 import tbcal
 from tbcal import at
@@ -117,8 +118,8 @@ def test_tb_persists_just_above_the_threshold_and_the_pooled_prior_keeps_there(p
 
 
 @pytest.mark.slow
-def test_the_pooled_fit(tmp_path):
-    run = tbcal.run_study(MalawiIPT(), tbcal.Request(pooled=True), tmp_path)
+def test_the_pooled_fit():
+    run = typed("tbcal run malawi-ipt --pooled").run
     facts = run.stages["joint"].diagnosis.statistics
     assert (facts["max_rhat"] < 1.01, facts["ess"] >= 400, facts["divergences"]) == (True, True, 0)
     assert run.stages["joint"].warnings == []
@@ -167,7 +168,7 @@ def test_columns_that_were_not_fitted_come_out_near_the_papers(tmp_path):
 
 @pytest.mark.slow
 def test_the_default_agrees_with_national_figures_and_the_papers_detection_does_not(tmp_path):
-    run = tbcal.run_study(MalawiIPT(), tbcal.Request(), tmp_path / "a")
+    run = typed("tbcal run malawi-ipt").run
     rows = run.comparison.set_index("quantity").loc[
         ["art_patients_2018", "tb_cases", "tb_deaths_hiv"]
     ]

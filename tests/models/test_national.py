@@ -6,6 +6,7 @@ from national_by_hand import SHAPE, STATES, advance
 from tbcal.models.national import choices, future, model
 from tbcal.models.national.flows import LEVERS
 from tbcal.models.national.study import COSTS, National
+from typed import typed
 
 import tbcal
 from tbcal.studies.run import set_up
@@ -102,13 +103,19 @@ def test_a_missing_file_drops_its_targets_and_later_data_are_not_read(tmp_path):
 
 
 @pytest.mark.slow
-def test_kenya_converges_and_decides_within_its_floors_and_caps(tmp_path):
-    values = {"vaccine_cap": 0.0, "hiv_tpt_floor": 0.5}
-    run = tbcal.run_study("national", tbcal.Request(places=("KEN",), values=values), tmp_path)
+def test_kenya_converges_and_decides_within_its_floors_and_caps():
+    done = typed(
+        "tbcal export national --out tables\n"
+        "tbcal run national --place KEN --set unit_costs=tables/costs.csv --set "
+        "budget=50000000 \\\n"
+        "    --set vaccine_cap=0 --set hiv_tpt_floor=0.5"
+    )
+    run = done.run
+    assert "Within US$50 million" in done.said and "vaccine" not in run.answer.sentences[0]
     assert run.places["KEN"].diagnosis.convergence_verdict == "ok"
     means = run.results.set_index(["scenario", "quantity"])["mean"]
     assert 0 < means["community_screening", "dalys_averted"] < means["everything", "dalys_averted"]
     assert means["community_screening", "false_positives"] > 0 == means["base", "false_positives"]
-    budgets = pd.read_csv(tmp_path / "tables/budgets.csv")
+    budgets = pd.read_csv(run.folder / "tables/budgets.csv")
     assert (budgets["vaccine"] == 0).all() and (budgets["hiv_tpt"] >= 0.5).all()
     assert budgets["dalys_averted"][:-1].is_monotonic_increasing

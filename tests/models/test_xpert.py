@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from tbcal.models.xpert import care, economics, inputs, model, outcomes, strata
 from tbcal.models.xpert.study import Xpert
+from typed import typed
 
 import tbcal
 from benchmarks import xpert_numpy
@@ -180,8 +181,8 @@ def test_the_logistic_trend_recovers_a_line():
 
 
 @pytest.mark.slow
-def test_the_study(tmp_path):
-    run = tbcal.run_study(Xpert(), tbcal.Request(), tmp_path)
+def test_the_study():
+    run = typed("tbcal run xpert").run
     assert min(fit.diagnosis.statistics["ess"] for fit in run.places.values()) >= 400
     table = run.comparison.query("place == 'all' and scenario == 'xpert'").set_index("quantity")
     table = table.loc[["icer", "tb_cases_averted", "tb_deaths_averted"]]

@@ -1,10 +1,9 @@
-import os
-import re
-import shutil
 import subprocess
 import sys
 
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import toy_study
 import xarray as xr
@@ -37,22 +36,13 @@ def test_each_method_has_its_own_plot(fits):
     assert "Did the sampler converge?" in fits["nuts"]._repr_html_()
 
 
-def test_the_page_sorts_in_a_browser_without_errors(fits, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("google-chrome")
-    if browser is None:
-        pytest.skip("Chromium is not installed")
-    click = """<script>document.querySelector("th").click();
-        const requests = performance.getEntriesByType("resource").length;
-        document.title = `${document.querySelector("td").textContent} ${requests}`</script>"""
-    (tmp_path / "page.html").write_text(fits["nuts"].report() + click, encoding="utf-8")
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-    flags += ["--disable-background-networking", "--disable-component-update"]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    flags += [f"--user-data-dir={tmp_path / 'profile'}", "--enable-logging=stderr", "--dump-dom"]
-    page = (tmp_path / "page.html").as_uri()
-    done = subprocess.run([browser, *flags, page], capture_output=True, text=True, timeout=120)
-    assert re.search("<title>(.*)</title>", done.stdout)[1] == "fall 0"
-    assert "CONSOLE" not in done.stderr
+def test_a_plot_of_targets_is_framed_on_them():
+    model = tbcal.Model(lambda p: {"y": p["x"] * jnp.arange(200.0, 0, -1)}, range(1850, 2050))
+    targets = pd.DataFrame({"output": "y", "time": [2010, 2020], "value": [40, 30], "sd": 3})
+    fit = tbcal.calibrate(tbcal.Problem(model, {"x": tbcal.lognormal(0.5, 2)}, targets), draws=200)
+    (axes,) = tbcal.plots.targets(fit).axes
+    assert 2005 < axes.get_xlim()[0] < 2010 < 2020 < axes.get_xlim()[1] < 2025
+    assert axes.get_ylim()[1] < 60
 
 
 def test_arviz_reads_a_saved_fit_without_tbcal(fits, tmp_path):

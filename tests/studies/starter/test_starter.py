@@ -1,5 +1,5 @@
-import pandas as pd
 import pytest
+from typed import FIRST_STUDY, typed
 from typer.testing import CliRunner
 
 import tbcal
@@ -9,16 +9,14 @@ from tbcal.cli import app
 def test_a_new_study_runs_to_a_costed_decision_and_is_never_overwritten(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert "tbcal run 'my study/study.py'" in CliRunner().invoke(app, ["new", "my study"]).output
-    done = CliRunner().invoke(app, ["run", "my study/study.py"], catch_exceptions=False)
-    assert "DALYs averted" in done.output
-    assert "1 ok" in done.output
-    results = pd.read_csv("results/my study/results.csv").set_index(["scenario", "quantity"])[
-        "mean"
-    ]
+    done = typed(FIRST_STUDY)
+    assert "DALYs averted" in done.said
+    assert "1 ok" in done.said
+    results = done.run.results.set_index(["scenario", "quantity"])["mean"]
     averted = results["base", "dalys"] - results["screening", "dalys"]
     assert results["screening", "dalys_averted"] == pytest.approx(averted)
     assert averted > 0
-    assert "The decision" in (tmp_path / "results/my study/report.html").read_text()
+    assert "The decision" in (done.run.folder / "report.html").read_text()
     (tmp_path / "my study/study.py").unlink()
     with pytest.raises(tbcal.InputError, match=r"priors\.csv exists already"):
         CliRunner().invoke(app, ["new", "my study"], catch_exceptions=False)
