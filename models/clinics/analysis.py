@@ -35,6 +35,7 @@ GRID = {
     for hiv, tb in itertools.product(range(1, 11), range(1, 6))
 }
 QUOTED = {name: GRID[name] for name in ("rr_hiv_5_rr_tb_2", "rr_hiv_10_rr_tb_5")}
+USUAL = (next(iter(QUOTED)), "clinic_share_pct")
 _CONTACT_SCENARIOS = (MAIN, "low_clinic_transmission", "high_clinic_transmission")
 _REPLICATES = 12
 
@@ -97,8 +98,7 @@ def answer(results: Results, place: str) -> Answer:
         f"With ratios of {most['rr_hiv']:g} and {most['rr_tb']:g} it is {share(high)}. The ratios "
         "are assumptions, and the intervals leave out their uncertainty.",
     ]
-    overview = [(middle, "clinic_share_pct")]
-    return Answer(sentences, figure=f"{place}_clinic_share_pct", places=[place], overview=overview)
+    return Answer(sentences, figure=f"{place}_clinic_share_pct", places=[place], overview=[USUAL])
 
 
 def table_s3(problem: Problem, fit: Fit, seed: int) -> Results:

@@ -53,10 +53,14 @@ class Clinics(Study):
         """The grid in every scenario; and for the best estimate, the checks and Table S3."""
         results, exhibits = analysis.grids(problem, fits, request.seed)
         if MAIN in fits:
+            results[MAIN, *analysis.USUAL] = results["all", *analysis.USUAL]  # for the overview
             main, fit = problem.at(MAIN), fits[MAIN]
             results |= analysis.table_s3(main, fit, request.seed)
             exhibits += analysis.checks(main, fit, self.options, request.seed)
-        notes = ["Each place is a scenario of Table S2, refitted. `all` is the best estimate."]
+        notes = [
+            "Each place is a scenario of Table S2, refitted. The results for all are the best "
+            "estimate's."
+        ]
         return Analysis(
             results=results,
             published=TABLES["paper_results"],

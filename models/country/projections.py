@@ -21,7 +21,6 @@ SCENARIOS = {
     "case_finding": {"finding": 1.0, "preventing": 0.0},
     "preventive_treatment": {"finding": 0.0, "preventing": 1.0},
 }
-_WORDS = dict(zip(SCENARIOS, ("Status quo", "Case finding", "Preventive treatment"), strict=True))
 _EVENTS = {"incidence_per_100k": "cases", "mortality_per_100k": "deaths"}
 
 
@@ -66,6 +65,7 @@ class Projections:
         places = [str(place) for place in self._runs.place.values]
         failed = self._runs["incidence_per_100k"].isnull().any(["scenario", "time"])
         steady = [p for p in usable if failed.sel(place=p).mean() <= _MOST_FAILED]
+        whole = "all" if len(places) > 1 else places[0]
         summed = {"place": steady or places}
         for output, events in _EVENTS.items():
             rates = self._runs[output]
@@ -80,6 +80,8 @@ class Projections:
                 rate, count = rate.isel(draw=sound.values), count.isel(draw=sound.values)
                 results |= self._results(place, output, events, rate, count)
                 plotted = len(places) > 1 if place == "all" else len(places) <= MOST_PLOTTED
+                if output == "incidence_per_100k" and place == whole:
+                    exhibits.append(_outlook(rate, names.get(place, "All countries")))
                 if plotted:
                     exhibits.append(_plot(rate, place, names.get(place, "All countries"), output))
         now = self.status_quo["transmission"].sel(time=self._last)
@@ -94,7 +96,6 @@ class Projections:
             notes.append(
                 f"Totals leave out {', '.join(omitted)}, where the fit or its projections failed."
             )
-        whole = "all" if len(places) > 1 else places[0]
         where = (
             f"In the {len(summed['place'])} countries together"
             if len(places) > 1
@@ -102,7 +103,7 @@ class Projections:
         )
         answer = Answer(
             self._sentences(results, whole, where),
-            figure=f"incidence_{whole}",
+            figure="outlook",
             places=summed["place"],
             by_place={p: " ".join(self._sentences(results, p, "Here")) for p in places},
             overview=[("base", f"{output}_{self._last}") for output in _EVENTS],
@@ -135,9 +136,17 @@ class Projections:
         return {(place, *key): draws.to_numpy() for key, draws in found.items()}
 
 
+def _outlook(rate: xr.DataArray, name: str) -> Exhibit:
+    band = plots.band(rate.sel(scenario="base").transpose("draw", "time").to_pandas())
+    figure = plots.curves({"base": band}, "year", "incidence per 100,000 a year")
+    figure.axes[0].set_ylim(bottom=0)
+    caption = f"{name}: TB incidence, as a mean and 95% interval."
+    return Exhibit("outlook", f"Projections to {HORIZON}", caption, figure)
+
+
 def _plot(rate: xr.DataArray, place: str, name: str, output: str) -> Exhibit:
     by_draw = rate.transpose("scenario", "draw", "time")
-    bands = {words: plots.band(by_draw.sel(scenario=s).to_pandas()) for s, words in _WORDS.items()}
+    bands = {s: plots.band(by_draw.sel(scenario=s).to_pandas()) for s in SCENARIOS}
     what = output.partition("_")[0]
     figure = plots.curves(bands, "year", f"{what} per 100,000 a year")
     caption = f"{name}: {what}, as means and 95% intervals. The two programmes are illustrations."

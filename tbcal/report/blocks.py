@@ -24,7 +24,10 @@ _AS_GIVEN = re.compile(r"observed|published.*")  # another's figures, which keep
 _HEADINGS = {"lower": "2.5%", "upper": "97.5%", "r_hat": "R-hat", "ess": "ESS", "mcse": "MCSE"}
 _HEADINGS |= {"predictive_lower": "predictive 2.5%", "predictive_upper": "predictive 97.5%"}
 _HEADINGS |= {"ess_tail": "tail ESS", "elpd_loo": "LOO", "loo_pareto_k": "LOO k"}
-_HEADINGS |= {"pareto_k": "Pareto k"}
+_HEADINGS |= {"pareto_k": "Pareto k", "icer": "ICER"}
+# A study's label for a parameter or output of the same name is not meant for these.
+_OURS = "cost effect lead mean median place ratio role sd shift size source status time unit value"
+_HEADINGS |= {name: name for name in _OURS.split()}
 
 
 def number(value: Any) -> str:

@@ -56,7 +56,14 @@ def plane(
         means[name] = (across.mean(), up.mean())
         every, colour = max(len(up) // 1000, 1), COLOURS[i % 6]
         axes.plot(
-            across[::every], up[::every], ".", color=colour, ms=3, alpha=0.3, mew=0, rasterized=True
+            across[::every],
+            up[::every],
+            ".",
+            color=colour,
+            ms=3.5,
+            alpha=0.45,
+            mew=0,
+            rasterized=True,
         )
         (entries[str(name)],) = axes.plot(
             *means[name], _MARKERS[i % 11], color=colour, mec=INK, zorder=4

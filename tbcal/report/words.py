@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _labels: ContextVar[Mapping[str, str] | None] = ContextVar("labels", default=None)
-_CAPITALS = "art bcg daly dst etb gdp hiv icer ipt mdr ptb qaly rr tb tpt uk xdr"
+_CAPITALS = "art bcg daly dots dst etb gdp hiv icer ipt mdr ptb qaly rr tb tpt uk xdr"
 _SPELLINGS = {word: word.upper() for word in _CAPITALS.split()}
 _SPELLINGS |= {"dalys": "DALYs", "qalys": "QALYs", "xpert": "Xpert", "xray": "X-ray"}
 _SPELLINGS |= {"100k": "100,000", "1000": "1,000", "pct": "(%)", "percent": "(%)"}
