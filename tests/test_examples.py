@@ -6,6 +6,7 @@ import pytest
 import tbcal
 
 
+@pytest.mark.slow
 def test_first_model(root, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(root / "examples/first_model.py"), run_name="__main__")

@@ -201,7 +201,7 @@ def conclusion(futures: Futures, found: Results) -> Analysis:
     if cheaper:
         price = Estimate(cea.icer(most, cheaper[-1]).mean).words("US$ per DALY averted")
         sentences.append(
-            f"Beyond {LABELS[cheaper[-1]]}, the next cheapest efficient choice, it costs {price}."
+            f"It costs {price} beyond the next efficient choice, {LABELS[cheaper[-1]]}."
         )
         sentences += [f"That choice {said(cheaper[-1])}."] * (cheaper[-1] != "base")
     (place,) = futures.past.inputs

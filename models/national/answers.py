@@ -17,7 +17,7 @@ from .future import BUDGET_YEARS
 _LEVERS = {
     "community_screening": "community screening",
     "better_diagnosis": "molecular diagnosis",
-    "closing_the_cascade": "closing the gaps in care",
+    "closing_the_cascade": "support to close gaps in care",
     "contacts_tpt": "preventive treatment for contacts",
     "hiv_tpt": "preventive treatment with HIV",
     "short_regimen": "the short regimen",
@@ -57,6 +57,10 @@ LABELS |= {
     "xray_specificity": "the X-ray's specificity",
     "tpt_efficacy": "the efficacy of preventive treatment",
     "tb_mortality": "TB's untreated mortality",
+    "better_diagnosed": "the chance of diagnosis by a molecular test",
+    "detection_steps": "change in detection, by period",
+    "reporting_steps": "change in reporting, by period",
+    "wages": "scale of the costs of services",
     "spread": "reproduction ratio",
     "start_risk": "risk of infection in 1980",
     "early_risk": "early progression",
@@ -74,9 +78,14 @@ _MOST_DRAWN, _MOST_COMPARED = 3, 40  # countries with figures of their own; in o
 _CAPTIONS = {
     "budgets": (
         f"The best package for each budget: US$ added over the first {BUDGET_YEARS} years. Each "
-        "intervention's figure is the share of its coverage."
+        "intervention's figure is the share of its coverage. A budget is spent whether or not that "
+        "is worth it at the threshold. Only the last row uses all the draws; the others are "
+        "rougher."
     ),
-    "frontier": "The named scenarios: added cost in US$ and DALYs averted, both discounted.",
+    "frontier": (
+        "The named scenarios: added cost in US$ and DALYs averted, both discounted. One that is "
+        "dominated as the only thing bought may still be worth adding to a package."
+    ),
     "end_tb": "Falls from 2015 in percent, against the End TB targets.",
     "cascade": "Of 100 people who get symptoms in 2035, those who come to each step.",
     "unknowns": "The value in US$ of learning one unknown, to the choice of package.",
@@ -125,7 +134,27 @@ def decided(choices: Mapping[str, Choice]) -> Analysis:
         overview=overview,
     )
     stakes = [_stakes(choice) for choice in choices.values()]
-    return Analysis(results=results, exhibits=[*figures, *shown], answer=answer, stakes=stakes)
+    notes = [_prices(choice) for choice in choices.values()] * (len(choices) <= _MOST_DRAWN)
+    return Analysis(
+        results=results, notes=notes, exhibits=[*figures, *shown], answer=answer, stakes=stakes
+    )
+
+
+def _prices(choice: Choice) -> str:
+    country = choice.country
+    source = (
+        "this run's own"
+        if country.p["threshold"]
+        else f"{country.threshold / country.gdp:.0%} of GDP a head"
+    )
+    scale = (
+        f", and the unit costs of services are {choice.problem.fixed['wages']:.2g} times the "
+        "table's"
+    )
+    return (
+        f"{country.data.names[country.place]}'s threshold is "
+        f"{source}{scale * (not country.p['unit_costs'])}."
+    )
 
 
 def _stakes(choice: Choice) -> Stakes:
@@ -141,6 +170,12 @@ def _stakes(choice: Choice) -> Stakes:
         name="a new prevalence survey",
     )
     return Stakes(runs, {choice.country.place: benefit}, "US$", [survey] * (benefit.shape[1] > 1))
+
+
+def _spent(draws: pd.Series) -> str:
+    if draws.mean() < 0:
+        return f"saves {Estimate.of(-draws).words('US$')}"
+    return f"adds {Estimate.of(draws).words('US$')} to spending"
 
 
 def _package(mix: Mapping[str, float]) -> str:
@@ -164,7 +199,7 @@ def _sentences(choice: Choice, unknowns: pd.DataFrame, budgets: pd.DataFrame) ->
             f"By {HORIZON} that averts {found['cases_averted'].words('cases')}, "
             f"{found['deaths_averted'].words('deaths')} and "
             f"{found['dalys_averted'].words('DALYs')}. "
-            f"It changes spending by {found['added_spending'].words('US$')} in its first "
+            f"It {_spent(choice.best()['added_spending'])} in its first "
             f"{BUDGET_YEARS} years."
         )
     if budget := country.p["budget"]:
@@ -189,7 +224,7 @@ def _together(choices: Mapping[str, Choice]) -> list[str]:
     return [
         f"Together, the {len(choices)} countries' best packages avert "
         f"{found['cases_averted'].words('cases')} and {found['deaths_averted'].words('deaths')} by "
-        f"{HORIZON}, and change spending by {found['added_spending'].words('US$')} in their first "
+        f"{HORIZON}. All told, that {_spent(total['added_spending'])} in the first "
         f"{BUDGET_YEARS} years.",
         f"At each country's own threshold, they include {', '.join(counts)}.",
     ]

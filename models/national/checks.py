@@ -19,6 +19,7 @@ MIN_ESS, MAX_RHAT = 400, 1.01
 _SURVEY, _NOTIFIED = "survey_prevalence_per_100k", "notifications_per_100k"
 _HEADING, _OUTSIDE = "Fit by country", "Checks that were not fitted"
 _CASCADE = {"IND": "38 (27 to 43)", "KEN": "31 (25 to 41)"}  # Lancet Glob Health 2019; 7: e585
+_MOST_NAMED, _GRAVE = 3, 1.5  # countries; a ratio to WHO's estimate
 _ACT3_REACH = 0.8  # assumed
 _DRAWS, _TREND_YEARS, _AHEAD = 200, 5, 4
 
@@ -83,13 +84,19 @@ def assessed(choices: Mapping[str, Choice]) -> Analysis:
             "rests on the priors and on WHO's estimate."
         )
     conflicting = pd.DataFrame(conflicts, columns=["place", "WHO's estimate", "ours over WHO's"])
-    if conflicts:
-        names = [_name(choices[place]) for place in conflicting["place"].unique()]
+    if len(choices) <= _MOST_NAMED:
+        for place, name, ratio in conflicts:
+            grave = "Warning: " * (not 1 / _GRAVE < ratio < _GRAVE)
+            notes.append(
+                f"{grave}In {_name(choices[place])}, the model that fits the measured data puts "
+                f"{name} at {ratio:.2g} times WHO's estimate, and outside WHO's interval in "
+                "most years."
+            )
+    elif conflicts:
         notes.append(
-            f"In {', '.join(names) if len(names) < 5 else f'{len(names)} countries'}, the model "
-            "that fits the measured "
-            "data lies outside WHO's own intervals in most years, for the estimates listed "
-            f"under {_HEADING!r}."
+            f"In {conflicting['place'].nunique()} countries, the model that fits the measured "
+            "data lies "
+            f"outside WHO's own intervals in most years. They are listed under {_HEADING!r}."
         )
     parts = {
         "coverage": (

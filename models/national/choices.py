@@ -71,8 +71,9 @@ class Choice:
 
     @cached_property
     def runs(self) -> Any:
-        """Each intervention alone, and all together."""
-        return self.run(SCENARIOS)
+        """Each intervention alone, all together, and the best package."""
+        best = dict(zip(using(), self.contest.mix.values(), strict=True))
+        return self.run(SCENARIOS | {BEST: best})
 
     def total(self, output: str, runs: Any = None) -> pd.DataFrame:
         """By draw and scenario, from the policy's start."""
@@ -120,7 +121,8 @@ class Choice:
         mixes = pd.DataFrame(
             [(0.0,) * len(LEVERS), *itertools.product(*levels)], columns=list(using())
         )
-        draws = self.runs.inputs[place].loc[self.value.costs.index[:_PACKAGE_DRAWS]]
+        trial = self.run({name: SCENARIOS[name] for name in ("base", "everything")})
+        draws = trial.inputs[place].loc[trial.table("cost").dropna().index[:_PACKAGE_DRAWS]]
         fixed = (
             self.problem.at(place).fixed | dict(self.unknown) | {"fork": str(self.country.last + 1)}
         )
@@ -163,7 +165,7 @@ class Choice:
                 falls = 100 * (
                     1 - self.runs.table(output, time=year) / self.runs.table(output, time=2015)
                 )
-                for scenario in ("base", "all_but_vaccine", "everything"):
+                for scenario in ("base", BEST, "everything"):
                     fall = falls[scenario].dropna()
                     rows.append(
                         (scenario, output, year, goal, *Estimate.of(fall), (fall >= goal).mean())
@@ -175,7 +177,7 @@ class Choice:
     def cascade(self) -> pd.DataFrame:
         """Of 100 who fall ill in 2035."""
         steps = {name: 100 * self.total(name).mean() for name in CASCADE[1:]}
-        return pd.DataFrame({CASCADE[0]: 100.0, **steps}).loc[["base", "all_but_vaccine"]]
+        return pd.DataFrame({CASCADE[0]: 100.0, **steps}).loc[["base", BEST]]
 
     @cached_property
     def contest(self) -> "Contest":

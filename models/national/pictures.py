@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tbcal import Exhibit, plots
+from tbcal import Estimate, Exhibit, plots
 
 from .choices import BEST, Choice
 from .flows import HORIZON
@@ -52,7 +52,7 @@ def _frontier(packages: pd.DataFrame, threshold: float) -> Any:
     ends = np.array([0, points[:, 0].max()])
     lines = {
         "Frontier": best[best[:, 0].argsort()].T,
-        f"US${threshold:,.0f} a DALY": (ends, threshold * ends),
+        Estimate(threshold).words("US$ a DALY"): (ends, threshold * ends),
     }
     series = {name: pd.DataFrame({"mean": y}, x) for name, (x, y) in lines.items()}
     figure = plots.curves(series, "DALYs averted, millions", "added cost, US$ millions")

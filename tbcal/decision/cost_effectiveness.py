@@ -145,6 +145,8 @@ class CostEffectiveness:
         strategy. The columns are `value`, its `standard_error`, `cost` and `net_benefit`;
         `attrs["limit"]` is the value of knowing the truth, which is its EVPPI.
         """
+        if np.ndim(wtp):
+            raise InputError("`evsi` takes one willingness to pay. Call it once for each.")
         inputs, family, smooth = self._regression(truth)
         if inputs.shape[1] != 1:
             raise InputError(f"A survey measures one quantity, but {inputs.shape[1]} were given.")

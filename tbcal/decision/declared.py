@@ -113,7 +113,7 @@ class Scenarios:
             *(k for k, v in drawn.items() if isinstance(v, dist.Distribution)),
         ]
         for survey in self.surveys:
-            survey._check(outputs, unknowns, (self.model or problem.model).times, problem.places)
+            survey._check(outputs, unknowns, self.model or problem.model, problem.places)
 
     def _require_total(self, name: str, timed: bool) -> None:
         if timed and self.total is None:

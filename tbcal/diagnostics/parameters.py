@@ -90,7 +90,9 @@ def check_parameters(fit: Contents, table: pd.DataFrame) -> Iterator[Finding]:
     if not fit._is_point:
         yield from _inseparable(draws, priors)
         if untouched := list(
-            table.index[table["narrowing"] < 0.1].difference(unread or [], sort=False)
+            table.index[
+                (table["narrowing"] < 0.1) & table["prior_quantile"].between(0.1, 0.9)
+            ].difference(unread or [], sort=False)
         ):
             yield Finding(
                 "narrowing",

@@ -27,6 +27,7 @@ from .style import (
     panels,
     plain,
 )
+from .words import worded
 
 MOST_COMPARTMENTS = 40
 _MOST_PANELS = 18
@@ -128,12 +129,15 @@ def _in_words(flows: pd.DataFrame, count: int) -> tuple[pd.DataFrame, list[str]]
     for (end, name), rows in leaving.groupby(["to", "name"], sort=False):
         if (sources := rows["from"].nunique()) >= nearly_all:
             notes.append(
-                f"From {sources} compartments to {end or 'outside'}{f': {name}' * bool(name)}."
+                f"From {sources} compartments to "
+                f"{worded(end) or 'outside'}{f': {worded(name)}' * bool(name)}."
             )
             flows = flows.drop(rows.index)
     for name, rows in flows[flows["from"] == ""].groupby("name", sort=False):
         if (targets := rows["to"].nunique()) >= nearly_all:
-            notes.append(f"Into {targets} compartments from outside{f': {name}' * bool(name)}.")
+            notes.append(
+                f"Into {targets} compartments from outside{f': {worded(name)}' * bool(name)}."
+            )
             flows = flows.drop(rows.index)
     inside = flows["from"] == flows["to"]
     strata = dict.fromkeys(into.partition(" ")[0] for into in flows.loc[inside, "into"] if into)
@@ -142,7 +146,8 @@ def _in_words(flows: pd.DataFrame, count: int) -> tuple[pd.DataFrame, list[str]]
     notes += ["Dashed arrows are events."] * bool(events.all().any())
     shared = events.any() & ~events.all()
     notes += [
-        f"Events also move people from {a} to {b or 'outside'}." for a, b in shared.index[shared]
+        f"Events also move people from {worded(a)} to {worded(b) or 'outside'}."
+        for a, b in shared.index[shared]
     ]
     return flows[~inside], notes
 

@@ -115,4 +115,4 @@ def describe_prior(fit: Fit, name: str) -> str:
     priors = fit._described("priors")
     prior = priors.get(name) or priors[name.rpartition("[")[0]]
     arguments = (number(v) for v in prior["arguments"].values() if isinstance(v, int | float))
-    return f"{prior['family']}({', '.join(arguments)})"
+    return f"{prior['family']}({', '.join(arguments)})".removesuffix("()")

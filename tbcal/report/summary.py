@@ -102,6 +102,7 @@ def warning_line(places: Sequence[str], example: str, text: str) -> str:
     where = (
         listed(places) if len(places) <= _MOST else f"{len(places)} places ({listed(places, 2)})"
     )
+    where = "Warning" if where == "all" else where  # the place of a problem that names none
     return f"{where}{f', as in {example}' * bool(example)}: {text}"
 
 
@@ -151,7 +152,8 @@ def methods(fits: Sequence[Fit], command: str, joint: Fit | None = None) -> str:
         said.append(
             f"We kept {span([len(fit.draws) for fit in sampled])} posterior draws; the least "
             f"effective sample size was {figures['ess'].min():,.0f}"
-            + f", and the largest rank-normalised R-hat {r_hat:.3f}" * bool(r_hat == r_hat)
+            + f", and the largest rank-normalised R-hat {np.floor(1000 * r_hat) / 1000:.3f}"
+            * bool(r_hat == r_hat)
             + "."
         )
         if any(targets):

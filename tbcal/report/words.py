@@ -10,6 +10,11 @@ _CAPITALS = "art bcg daly dots dst etb gdp hiv icer ipt mdr ptb qaly rr tb tpt u
 _SPELLINGS = {word: word.upper() for word in _CAPITALS.split()}
 _SPELLINGS |= {"dalys": "DALYs", "qalys": "QALYs", "xpert": "Xpert", "xray": "X-ray"}
 _SPELLINGS |= {"100k": "100,000", "1000": "1,000", "pct": "(%)", "percent": "(%)"}
+_PROSE = (  # words of tbcal's own warnings, which may also be somebody's names
+    "all bound correlation data depth draws energy error mass model of output prior range rank "
+    "rate "
+    "runs sd size step tail target time to total weight"
+)
 _NAME = r"[a-z][a-z0-9]*(?:_[a-z0-9]+)*"
 _QUALIFIED = re.compile(rf"(?s)({_NAME})((?:\[| \(| in | centre| spread| offset).*)")
 _YEARS = re.compile(r"(.+?)_((?:19|2[01])\d\d)(?:_((?:19|2[01])\d\d))?")
@@ -42,9 +47,8 @@ def worded(name: str) -> str:
 
 def in_words(sentence: str, names: set[str]) -> str:
     """A sentence with some identifiers in words. Those in backticks are to be typed, and stay."""
-    return re.sub(
-        r"`[^`]*`|\b\w+_\w+\b", lambda x: worded(x[0]) if x[0] in names else x[0], sentence
-    )
+    names = {name for name in names if len(name) > 1} - set(_PROSE.split())
+    return re.sub(r"`[^`]*`|\w+", lambda x: worded(x[0]) if x[0] in names else x[0], sentence)
 
 
 def opening(text: str) -> str:

@@ -66,10 +66,7 @@ def analysed(problem: Problem, fits: Mapping[str, Fit], declared: Scenarios, see
         return found
     effect = f"{worded(declared.effect)} {gained.rpartition('_')[2]}"
     terms = Terms(units.get(declared.cost, ""), effect, declared.threshold)
-    whole, together = (
-        choices[places[-1]],
-        f"Over the {len(fits)} places together. " * (len(fits) > 1),
-    )
+    whole = choices[places[-1]]
     lead, said = terms.lead(whole), terms.sentences(whole)
     values = {
         place: choices[place].effects[[lead]].set_axis([f"{effect} by {worded(lead)}"], axis=1)
@@ -79,7 +76,7 @@ def analysed(problem: Problem, fits: Mapping[str, Fit], declared: Scenarios, see
     }
     shown = decided(whole, _inputs(runs), terms)
     answer = Answer(
-        [together + said[0], *said[1:]],
+        said + [terms.apart(whole, {place: choices[place] for place in fits})] * (len(fits) > 1),
         figure=shown[0].name,
         by_place={place: " ".join(terms.sentences(choices[place])) for place in fits},
         overview=[(lead, gained), (lead, f"added_{declared.cost}")],
@@ -98,7 +95,11 @@ def analysed(problem: Problem, fits: Mapping[str, Fit], declared: Scenarios, see
                 for s in declared.surveys
                 if s not in surveys
             ],
-            labels={gained: effect, f"{declared.cost}_per_{gained}": f"cost per {terms.one}"},
+            labels={
+                gained: effect,
+                f"added_{declared.cost}": f"added cost{f', {terms.money}' * bool(terms.money)}",
+                f"{declared.cost}_per_{gained}": f"{terms.money or 'cost'} per {terms.one}",
+            },
         )
         + found
     )
@@ -112,12 +113,12 @@ def _compared(runs: ScenarioRuns, units: Mapping[str, str], figure: str) -> Answ
         table, unit = runs.table(name, place=place, time=end).dropna(), units.get(name, "")
         first, *others = table
         changes = [
-            f"{worded(other)} by {Estimate.of(table[other] - table[first]).words()}"
+            f"{Estimate.of(table[other] - table[first]).words()} with {worded(other)}"
             for other in others
         ]
         return (
             f"In {end:g}, {worded(name)} is {Estimate.of(table[first]).words(unit)} with "
-            f"{worded(first)}. The other scenarios change it: {listed(changes, 6)}."
+            f"{worded(first)}. It changes by {listed(changes, 6)}."
         )
 
     by_place = {place: sentence(place) for place in runs.inputs}

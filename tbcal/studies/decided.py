@@ -14,7 +14,7 @@ from ..diagnostics.finding import listed
 from ..report.exhibit import Exhibit
 from ..report.words import opening, worded
 
-_MOST_SAID, _MOST_VALUED = 3, 30
+_MOST_SAID, _MOST_VALUED = 5, 30
 _HEADING = "The decision"
 
 
@@ -39,9 +39,14 @@ class Terms:
     def sentences(self, choice: CostEffectiveness) -> list[str]:
         """The answer."""
         if self.threshold is None:
-            order = choice.effects.mean().iloc[1:].nlargest(_MOST_SAID).index
-            last = "No threshold was given, so no choice is named as best."
-            return [*(self._gives(choice, name) for name in order), last]
+            order = choice.effects.mean().iloc[1:].sort_values(ascending=False).index
+            rest = [f"The tables below have the other {len(order) - _MOST_SAID}."]
+            return [
+                "No threshold was given, so no choice is named as best. The scenarios follow in "
+                "order of their effect.",
+                *(self._gives(choice, name) for name in order[:_MOST_SAID]),
+                *rest * (len(order) > _MOST_SAID),
+            ]
         benefit = choice.net_benefit(self.threshold)
         best = benefit.mean().idxmax()
         tied = [name for name in benefit if np.allclose(benefit[name], benefit[best], 1e-9, 0)]
@@ -54,6 +59,24 @@ class Terms:
         )
         said += f" It ties exactly with {listed(equals)}." if equals else ""
         return [said, self._gives(choice, self.lead(choice))]
+
+    def apart(self, whole: CostEffectiveness, each: Mapping[str, CostEffectiveness]) -> str:
+        """How the places' own best choices stand to the one for all."""
+        said = f"These figures are for one choice, made in all {len(each)} places."
+        if self.threshold is None:
+            return said
+        best = whole.net_benefit(self.threshold).mean().idxmax()
+        means = {place: own.net_benefit(self.threshold).mean() for place, own in each.items()}
+        others = [
+            f"{worded(place)} would do better with {worded(own.idxmax())}"
+            for place, own in means.items()
+            if own.max() > own[best]
+        ]
+        return (
+            f"{said} On its own, {listed(others, 3)}."
+            if others
+            else f"{said} It is also the best in each."
+        )
 
     def _gives(self, choice: CostEffectiveness, name: str) -> str:
         first = choice.costs.columns[0]
@@ -84,6 +107,7 @@ def decided(
     evpi, unit = choice.evpi(grid), f"{money} per {terms.one}".strip()
     worth = float(evpi.idxmax()) if threshold is None else threshold
     price, against = f"{amount(worth, money)} per {terms.one}", f"against {worded(first)}"
+    price += ", where the choice is most in doubt" * (threshold is None)
     plane = plots.plane(choice, first, money, effect, threshold)
     line = " Below the dashed line, the effect is worth its cost." * (threshold is not None)
     value = {"Perfect information": evpi.to_frame("mean")}
@@ -111,8 +135,7 @@ def decided(
         ),
     ]
     if inputs and len(choice.costs) > 2:
-        why = "" if threshold is not None else ", where the choice is most in doubt"
-        caption = f"The value of learning one parameter, at {price}{why}."
+        caption = f"The value of learning one parameter, at {price}."
         shown.append(("value_by_parameter", caption, _valued(choice, inputs, worth)))
     some = np.union1d([float(f"{x:.2g}") for x in grid[::6]], [worth])
     chances = choice.acceptability(some).assign(

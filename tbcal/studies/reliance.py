@@ -53,18 +53,26 @@ def reliance(
         if each.values.keys() <= sound.keys()
     }
     parameters = _over_places(pd.DataFrame(moves))
-    sentences = [*_on_conclusions(tables), _on_parameters(parameters, len(whole), not tables)]
-    exhibits = []
+    # With fewer draws, a conclusion may not support a change that the parameters do.
+    doubted = {key for t, _ in tables.values() for key in t[~t["supported"]].set_index(_KEY).index}
+    agreed = parameters[[key not in doubted for key in parameters.set_index(_KEY).index]]
+    sentences = [*_on_conclusions(tables), _on_parameters(agreed, len(whole), not tables)]
+    exhibits, most = (
+        [],
+        ", in the place where it moves most of those that support it" * (len(whole) > 1),
+    )
     if tables:
         table = pd.concat({k: table for k, (table, _) in tables.items()}, names=["place"])
         table = table.droplevel(1) if len(tables) > 1 else table.reset_index(drop=True)
-        lead = " The lead is what the usual choice gains over the next best."
+        lead = " The lead is what the recommended choice gains over the next best."
         lead += f" It is in {stakes[0].unit}." * bool(stakes[0].unit)
         caption = f"The conclusion.{lead * ('lead' in table)} {_METHOD}"
         exhibits.append(Exhibit("reliance_of_conclusion", HEADING, caption, _shown(table)))
     if len(whole) == 1:
         parameters = parameters.drop(columns=["place", "places_supported"])
-    caption = f"The parameter that each change moves most. {_METHOD * (not tables)}".strip()
+    else:
+        parameters = parameters.drop(columns="supported")
+    caption = f"The parameter that each change moves most{most}. {_METHOD * (not tables)}".strip()
     return sentences, [*exhibits, Exhibit("reliance_of_fit", HEADING, caption, _shown(parameters))]
 
 
@@ -174,7 +182,7 @@ def _on_conclusions(tables: Mapping[str, tuple[pd.DataFrame, str]]) -> list[str]
 
 
 def _on_parameters(table: pd.DataFrame, places: int, alone: bool) -> str:
-    known = table.dropna(subset="shift")
+    known = table[table["supported"]]
     if known.empty:
         return "The draws are too few to tell whether an estimate rests on a prior or a source."
     top = known.iloc[0]
@@ -227,6 +235,6 @@ def _change(row: Any, longest: int = _LONGEST) -> str:
 
 def _shown(table: pd.DataFrame) -> pd.DataFrame:
     words = [_change(row, 200) for row in table[_KEY].to_dict("records")]
-    last = ["supported", "ess", "pareto_k"]
+    last = list(table.filter(["supported", "ess", "pareto_k"]))
     table = table.assign(change=words).round({"shift": 2, "ess": 0, "pareto_k": 2})
     return table[["change", *table.columns.drop(["change", *_KEY, *last]), *last]]

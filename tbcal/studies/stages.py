@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from ..calibration.batch import EXTERNAL_SECONDS, fit_places, reason, saved_fit
 from ..calibration.choice import announce, choose
@@ -113,7 +114,7 @@ def conclude(plan: Plan, work: Work) -> Saved:
             found = (
                 study.analyse(work.problem, fits, plan.request) if fits else Analysis(results={})
             )
-        with labelled(found.labels):
+        with labelled(found.labels), threadpool_limits(1, "blas"):  # whose matrices are small
             found, checks = _reviewed(plan, work, found)
     results = results_table(found.results)
     national = comparison_table(results, found.national)
@@ -133,9 +134,9 @@ def conclude(plan: Plan, work: Work) -> Saved:
         comparison=comparison_table(results, pd.concat(compared) if compared else None),
         notes=[
             *(WARNING + text for text in doubts),
-            *plan.notes,
             *work.notes,
             *found.notes,
+            *plan.notes,
         ],
         exhibits=[_drawn(exhibit) for exhibit in (*work.exhibits, *found.exhibits)],
         question=study.question,

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
@@ -156,8 +156,12 @@ class Study(abc.ABC):
 
         A calibration holds them at those values, and scenarios draw them.
         """
-        values, priors, central = self.parameters(request), {}, {}
-        for name, row in parameter_rows(self.parameter_table).items():
+        rows, priors, central = parameter_rows(self.parameter_table), {}, {}
+        # The request may also set what the study adds to its table, which is not known here.
+        tabled = {name.casefold() for name in rows}
+        given = {k: v for k, v in request.values.items() if k.casefold() in tabled}
+        values = self.parameters(replace(request, values=given))
+        for name, row in rows.items():
             if row.text("role") == "drawn" and isinstance(values[name], dist.Distribution):
                 priors[name] = values[name]
                 central[name] = quantile(values[name], 0.5)

@@ -87,6 +87,6 @@ def _sentence(name: str, table: pd.DataFrame, unit: str) -> str:
     else:
         verdict = "is worth doing" if best["net_benefit"] > 0 else "is not worth its cost"
     return (
-        f"{opening(name)} {verdict}: at best, a sample of {size:,}{edge} is worth about "
+        f"{opening(name)} {verdict}. Its best size is {size:,}{edge}, which is worth about "
         f"{amount(best['value'], unit, 40 * error)} and costs {amount(best['cost'], unit)}."
     )

@@ -47,6 +47,7 @@ def test_the_density_its_gradient_and_its_transforms(problem):
         density.unconstrain({"rate": 1, "share": 1.2})
 
 
+@pytest.mark.slow
 def test_numpyros_own_sampler_and_back_to_a_report(problem, tmp_path):
     sampler = MCMC(
         NUTS(problem.numpyro_model()),

@@ -91,6 +91,7 @@ SPREAD = dist.LogNormal(np.log(0.3), 0.3)
 DISTRICTS = {f"D{i}": {"people": 1500.0 if i else 150.0} for i in range(8)}
 
 
+@pytest.mark.slow
 def test_intervals_cover_known_values_and_a_sparse_district_gains():
     """Each truth is a draw from the prior, so the intervals should cover at their nominal rate."""
 

@@ -76,6 +76,7 @@ def test_one_place_spreads_its_chunks_or_chains(client, problem, method, monkeyp
     xr.testing.assert_identical(there.tree, here.tree)
 
 
+@pytest.mark.slow
 def test_places_match_a_local_run_although_a_worker_is_killed(
     client, problem, tmp_path, monkeypatch, caplog
 ):

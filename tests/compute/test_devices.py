@@ -35,6 +35,7 @@ QUICK = ("london-tracing", "clinics:individuals")
     [QUICK, pytest.param([n for n in simulators.NAMES if n not in QUICK], marks=pytest.mark.slow)],
     ids=["quick", "the others"],
 )
+@pytest.mark.slow
 def test_four_devices_give_the_same_results_as_one(names):
     variables = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     said = subprocess.check_output([sys.executable, simulators.__file__, *names], env=variables)

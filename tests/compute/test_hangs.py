@@ -38,6 +38,7 @@ os.wait()
 
 
 @posix
+@pytest.mark.slow
 def test_linear_algebra_a_late_import_and_a_fork(root):
     variables = {k: v for k, v in os.environ.items() if k not in ("EQX_ON_ERROR", "JAX_ENABLE_X64")}
     said = subprocess.check_output(

@@ -24,6 +24,7 @@ print(seen["cache_hits"], seen["cache_misses"])
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_takes_its_compilations_from_the_cache(root, tmp_path):
     variables = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
     variables |= {"TBCAL_CACHE": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}

@@ -58,7 +58,14 @@ def test_a_survey_of_something_that_does_not_matter_is_worth_nothing():
 
 @pytest.mark.parametrize(
     ("sizes", "given"),
-    [(100, {}), ([0], {}), ([9], {"sd": 1}), ([9], {"likelihood": "normal"}), ([9], {"per": 0})],
+    [
+        (100, {}),
+        ([0], {}),
+        ([9], {"sd": 1}),
+        ([9], {"likelihood": "normal"}),
+        ([9], {"per": 0}),
+        ([9], {"likelihood": "poisson"}),
+    ],
 )
 def test_a_survey_that_makes_no_sense_is_refused(sizes, given):
     with pytest.raises(tbcal.InputError):

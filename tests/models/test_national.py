@@ -88,6 +88,15 @@ def test_mistakes(given, words):
         set_up(National(), tbcal.Request(**{"places": ("KEN",)} | given))
 
 
+def test_every_option_can_be_set_and_a_misspelt_one_is_refused():
+    values = {"vaccine_cap": "0", "budget": "5e7", "threshold": "300", "unit_costs": str(COSTS)}
+    study = National()
+    _, request = set_up(study, tbcal.Request(places=("KEN",), values=values))
+    assert study._countries(request, 2024)["KEN"].threshold == 300
+    with pytest.raises(tbcal.InputError, match="Did you mean 'budget'"):
+        set_up(study, tbcal.Request(places=("KEN",), values={"budgte": "1"}))
+
+
 def test_a_missing_file_drops_its_targets_and_later_data_are_not_read(tmp_path):
     years = range(2000, 2021)
     table = pd.DataFrame({"country": "Peru", "iso3": "PER", "year": years, "c_newinc": 30_000})

@@ -42,6 +42,7 @@ def least_p_value(sampler, options):
 
 
 @pytest.mark.parametrize("method", OPTIONS)
+@pytest.mark.slow
 def test_ranks_are_uniform(method):
     assert least_p_value(METHODS[method], OPTIONS[method]) > 0.01 / 3
 

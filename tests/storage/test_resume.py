@@ -41,6 +41,7 @@ def contents(folder):
     return tables, {path.name: tbcal.load(path).draws.to_csv() for path in folder.glob("fits/*")}
 
 
+@pytest.mark.slow
 def test_a_study_stopped_at_any_write_resumes_to_the_same_result(tmp_path, monkeypatch):
     monkeypatch.setattr(page, "run_page", lambda *_: "the page")
     monkeypatch.setattr(batch, "CHECKPOINT_SECONDS", 0.0)
@@ -115,6 +116,7 @@ tbcal.calibrate(cases.gaussian(), out=sys.argv[1])
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+@pytest.mark.slow
 def test_a_process_killed_while_it_saves_leaves_no_fit_and_resumes(root, tmp_path):
     done = subprocess.run([sys.executable, "-c", SCRIPT, tmp_path], cwd=root / "tests")
     assert done.returncode == -signal.SIGKILL

@@ -50,7 +50,7 @@ def test_the_choice_its_reliance_on_one_source_and_the_value_of_a_survey(study, 
     spread = 100 * (1 / 3 - 1 / (3 + 3)) ** 0.5
     exact = spread * stats.norm.pdf(20 / spread) - 20 * stats.norm.sf(20 / spread)
     assert surveys["value"][3] == pytest.approx(exact, abs=1.2)
-    assert "worth doing: at best, a sample of 3 " in run.answer.sentences[-1]
+    assert "worth doing. Its best size is 3, " in run.answer.sentences[-1]
 
 
 def test_a_failed_fit_gives_no_recommendation_and_a_shared_warning_is_said_once(study, tmp_path):

@@ -17,11 +17,10 @@ from tbcal.storage.files import read_csv
 from tbcal.studies.stages import write_report
 
 QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
-FIXED = "".join(f" --set {x}_cap=0" for x in ("diagnosis", "contacts", "hiv_tpt", "regimen"))
 RUNS = {
     "file": FIRST_STUDY,
     "malawi-ipt": "tbcal run malawi-ipt --targets published --place Dowa --place Neno --draws 400",
-    "national": f"tbcal run national --place KEN --method imis --draws 400 --option ess=150{FIXED}",
+    "national": "tbcal run national --place KEN",
 }
 
 
@@ -60,7 +59,9 @@ def saved(page, figure):
     return download.value.path()
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(
+    "name", ["file", "malawi-ipt", pytest.param("national", marks=pytest.mark.slow)]
+)
 def test_a_page_gives_the_answer_first_and_works_at_any_width(name, opened):
     page = opened(run := (done := typed(RUNS[name])).run)
     *_, last = done.said.splitlines()
