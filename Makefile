@@ -23,7 +23,7 @@ lint: setup
 	$(BIN)/mypy tbcal models
 
 reproduce: setup
-	$(BIN)/python -m pytest -m slow
+	$(BIN)/python -m pytest -m slow -n auto --dist worksteal
 
 benchmark: setup
 	$(BIN)/python -m benchmarks --write

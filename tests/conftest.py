@@ -27,3 +27,12 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference data are not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def typed_folder(tmp_path_factory):
+    """Where `typed` keeps its runs, for all the workers."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "typed"
+    folder.mkdir(exist_ok=True)
+    os.environ["TBCAL_TYPED"] = str(folder)

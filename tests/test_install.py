@@ -28,7 +28,7 @@ def test_a_fresh_install_runs_the_malawi_study(version, source, root, tmp_path):
         call(sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", package)
         package = next(tmp_path.glob("*.whl"))
     call(python, "-m", "venv", "venv")
-    call("venv/bin/pip", "install", "--quiet", package)
+    call("venv/bin/pip", "install", "--quiet", "--no-compile", package)
     call("venv/bin/tbcal", "run", "malawi-ipt", "--out", "out")
     diagnostics = pd.read_csv(tmp_path / "out/diagnostics.csv")
     assert len(diagnostics) == 27

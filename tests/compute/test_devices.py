@@ -27,16 +27,9 @@ def test_every_simulator_survives_sending_and_lowers_for_cuda(name):
     assert all(aval.shape[0] == simulators.ROWS for aval in exported.out_avals)
 
 
-QUICK = ("london-tracing", "clinics:individuals")
-
-
-@pytest.mark.parametrize(
-    "names",
-    [QUICK, pytest.param([n for n in simulators.NAMES if n not in QUICK], marks=pytest.mark.slow)],
-    ids=["quick", "the others"],
-)
 @pytest.mark.slow
-def test_four_devices_give_the_same_results_as_one(names):
+def test_four_devices_give_the_same_results_as_one():
+    names = list(simulators.NAMES)
     variables = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     said = subprocess.check_output([sys.executable, simulators.__file__, *names], env=variables)
     assert said.decode().split() == list(names)
