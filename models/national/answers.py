@@ -205,7 +205,7 @@ def _sentences(choice: Choice, unknowns: pd.DataFrame, budgets: pd.DataFrame) ->
     if budget := country.p["budget"]:
         within = Estimate(budget).words("US$")
         if (row := f"US${budget:,.0f}") in budgets.index:
-            gain = Estimate(budgets.loc[row, "dalys_averted"]).words("DALYs")
+            gain = Estimate(float(f"{budgets.loc[row, 'dalys_averted']:.2g}")).words("DALYs")
             words = f"Within {within}, {_package(budgets.loc[row])} would avert most: about {gain}."
         else:
             words = f"No package within the floors costs as little as {within}."

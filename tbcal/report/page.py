@@ -92,7 +92,9 @@ def render(page: Page) -> str:
         groups={name: _grouped([e for e in exhibits if e.section == name]) for name in SECTIONS},
         decision="The decision" if any(e.name in _OF_A_CHOICE for e in exhibits) else "The results",
         fixed={} if listed else _shared_values(fits),
-        methods=summary.methods(fits, page.command, page.joint) if fits else "",
+        methods=summary.methods(fits, page.command, page.joint, [s.fit for s in page.stages])
+        if fits
+        else "",
     )
 
 

@@ -126,7 +126,7 @@ def verdict(fits: Sequence[Fit], missing: int, doubts: bool) -> str:
     )
 
 
-def methods(fits: Sequence[Fit], command: str, joint: Fit | None = None) -> str:
+def methods(fits: Sequence[Fit], command: str, joint: Fit | None, stages: Sequence[Fit]) -> str:
     """A paragraph for a paper."""
     sampled = [joint] if joint else fits
     first, versions = sampled[0], sampled[0]._described("versions")
@@ -142,6 +142,12 @@ def methods(fits: Sequence[Fit], command: str, joint: Fit | None = None) -> str:
     said = [
         f"We calibrated {span(sizes)} parameter{'s' * (max(sizes) > 1)} of the model to {data}"
         f"{where}{' jointly' * bool(joint)}, by {_METHODS.get(first.method, first.method)}."
+    ]
+    said += [
+        f"A first stage fitted {len(stage.draws.columns)} parameters to {len(stage.targets)} "
+        "targets, "
+        f"by {_METHODS.get(stage.method, stage.method)}."
+        for stage in (() if joint else stages)
     ]
     if not first._is_point:
         figures = pd.DataFrame([fit.diagnosis.statistics for fit in sampled])

@@ -1,6 +1,7 @@
 """Every parameter of a run, with its prior or value and where that came from."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from ..decision.rounding import amount
+from ..errors import InputError
 from ..posterior.problem import Problem
 from ..posterior.space import quantile
 from ..readers.notes import taking_notes
@@ -24,9 +26,11 @@ def assumptions(
     with taking_notes(passed_on=False):
         rows = dict(study._parameter_rows())
         spellings = {name.casefold(): name for name in (*problem._common, *rows)}
-        own = parameter_rows(request.table("priors", request.priors)) if request.priors else {}
-        given = {spellings.get(k.casefold(), k): row for k, row in own.items()}
-        tabled = {name: parse_prior(row) for name, row in (rows | given).items()}
+        given, tabled = {}, {name: parse_prior(row) for name, row in rows.items()}
+        with suppress(InputError):  # a study may read the file in a way of its own
+            own = parameter_rows(request.table("priors", request.priors)) if request.priors else {}
+            named = {spellings.get(k.casefold(), k): row for k, row in own.items()}
+            given, tabled = named, tabled | {name: parse_prior(row) for name, row in named.items()}
     chosen = {spellings.get(k.casefold(), k): v for k, v in request.values.items()}
     drawn = {
         k: v for each in stakes for k, v in each._runs_of(next(iter(each.values)))._priors.items()
@@ -48,7 +52,7 @@ def assumptions(
                 if name in chosen
                 else "Set by the study, in place of its table's"
             )
-        uncertain = "drawn from its prior" if isinstance(value, dist.Distribution) else "fixed"
+        uncertain = "uncertain, not fitted" if isinstance(value, dist.Distribution) else "fixed"
         table.append(
             {
                 "parameter": name,
@@ -75,4 +79,6 @@ def _text(value: Any) -> str:
         return str(value)
     if isinstance(value, Mapping) or not isinstance(value, int | float | np.number | np.ndarray):
         return ""
-    return ", ".join(f"{x:.6g}" for x in np.ravel(value)) * (np.size(value) <= 6)
+    return ", ".join(f"{x:,.0f}" if abs(x) >= 1e4 else f"{x:.6g}" for x in np.ravel(value)) * (
+        np.size(value) <= 6
+    )

@@ -88,14 +88,10 @@ class FileStudy(Study):
             name: self.path.parent / file for name, file in names.get("target_sets", {}).items()
         }
         title = (module.__doc__ or "").strip().partition("\n")[0].rstrip(".")
-        labels, question = names.get("labels", {}), names.get("question", "")
-        # A file may well have such names for other things, as `labels = ["0-14", "15+"]`.
-        labels = labels if isinstance(labels, Mapping) else {}
         vars(self).update(
             title=title or self.path.name,
             target_sets={OWN_TARGETS: self.path, **sets},
-            labels={k: v for k, v in labels.items() if isinstance(k, str) and isinstance(v, str)},
-            question=question if isinstance(question, str) else "",
+            **{name: names[name] for name in ("labels", "question") if name in names},
         )
 
     @contextmanager
@@ -237,4 +233,4 @@ class FileStudy(Study):
             return value_digest(value)
 
         declared = getattr(self._names.get("scenarios"), "__dict__", {})
-        return digest([self.title, self.question, repr(self.labels), plain(declared)])
+        return digest([self.title, self._question, repr(self._labels), plain(declared)])

@@ -1,5 +1,6 @@
 """The page of a whole run."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -135,8 +136,11 @@ def _with_units(results: pd.DataFrame, fits: Mapping[str, Fit]) -> pd.DataFrame:
     if not fits or results.empty:
         return results
     first = next(iter(fits.values()))
-    stems = results["quantity"].str.replace(r"_[\d.]+$", "", regex=True)
-    return results.assign(unit=stems.map({name: unit(first, name) for name in stems.unique()}))
+    units = {
+        name: unit(first, name) or unit(first, re.sub(r"_[\d.]+$", "", name))
+        for name in results["quantity"].unique()
+    }
+    return results.assign(unit=results["quantity"].map(units))
 
 
 def _results(run: Saved) -> Iterator[Exhibit]:

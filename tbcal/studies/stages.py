@@ -94,7 +94,7 @@ def pool(joint: Joint, plan: Plan, work: Work) -> Work:
     parts = joint.split(whole)
     for place, part in parts.items():
         _keep(plan.ledger, "fits", place, part)
-    with labelled({**{place: place for place in parts}, **plan.study.labels}):
+    with labelled({**{place: place for place in parts}, **plan.study._labels}):
         notes, exhibits = pooling_exhibits(joint.differences(whole), parts, _fitted(work))
     stages = {**work.stages, JOINT: whole}
     return Work(joint.problem, stages, parts, tuple(notes), tuple(exhibits), joint)
@@ -109,7 +109,7 @@ def conclude(plan: Plan, work: Work) -> Saved:
     keep = partial(plan.ledger.add_page, _ANALYSIS, _ANALYSIS)
     journal = Journal(plan.ledger.pages(_ANALYSIS, _ANALYSIS), keep, EXTERNAL_SECONDS)
     places = {place: place for place in work.places}
-    with gathered_warnings() as cautions, phase("Analysis"), labelled(places | dict(study.labels)):
+    with gathered_warnings() as cautions, phase("Analysis"), labelled(places | study._labels):
         with checkpointed(journal):
             found = (
                 study.analyse(work.problem, fits, plan.request) if fits else Analysis(results={})
@@ -139,10 +139,10 @@ def conclude(plan: Plan, work: Work) -> Saved:
             *plan.notes,
         ],
         exhibits=[_drawn(exhibit) for exhibit in (*work.exhibits, *found.exhibits)],
-        question=study.question,
+        question=study._question,
         answer=found.answer or Answer(),
         checks=checks,
-        labels={**study.labels, **found.labels},
+        labels={**study._labels, **found.labels},
     )
     for name in (MANIFEST, REPORT):  # of a run in which places had failed
         (folder / name).unlink(missing_ok=True)

@@ -17,7 +17,7 @@ from ..fits.fit import Fit
 from ..posterior.problem import Problem
 from ..posterior.space import quantile
 from ..readers.overrides import overridden
-from ..readers.priors import parameter_rows
+from ..readers.priors import parameter_rows, parse_prior
 from ..readers.row import Row
 from ..readers.source import Table
 from ..report.exhibit import Exhibit
@@ -180,9 +180,25 @@ class Study(abc.ABC):
         targets = {f"targets-{name}.csv": path for name, path in self.target_sets.items()}
         return {"parameters.csv": self.parameter_table, **targets}
 
+    @property
+    def _labels(self) -> dict[str, str]:
+        """A study may have this name, and `question`, for something else: `labels = ["0-14"]`."""
+        given = self.labels.items() if isinstance(self.labels, Mapping) else ()
+        return {k: v for k, v in given if isinstance(k, str) and isinstance(v, str)}
+
+    @property
+    def _question(self) -> str:
+        return self.question if isinstance(self.question, str) else ""
+
     def _parameter_rows(self) -> Mapping[str, Row]:
-        table = getattr(self, "parameter_table", None)
-        return parameter_rows(table) if table and Path(table).is_file() else {}
+        """None, if the study has no such table, or reads it in a way of its own."""
+        try:
+            rows = parameter_rows(self.parameter_table)
+            for row in rows.values():
+                parse_prior(row)
+        except (AttributeError, InputError, OSError):
+            return {}
+        return rows
 
     def _located(self, request: Request) -> Request:
         return request

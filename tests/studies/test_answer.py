@@ -53,6 +53,21 @@ def test_the_choice_its_reliance_on_one_source_and_the_value_of_a_survey(study, 
     assert "worth doing. Its best size is 3, " in run.answer.sentences[-1]
 
 
+def test_a_pooled_fit_is_weighed_whole_and_a_list_called_labels_is_left_alone(study, tmp_path):
+    more = 'joint = tbcal.Joint(problem, {"true_effect": 1e-3})\nlabels = ["0-14"]'
+    study.write_text(STUDY + more)
+    run = tbcal.run_study(study, tbcal.Request(pooled=True, values={"act": "0"}), tmp_path / "out")
+    table = pd.read_csv(run.folder / "tables/reliance_of_conclusion.csv").set_index("change")
+    # One effect now has both places' data: a precision of 5, and a mean of 6 / 5.
+    assert table["lead"]["a stronger prior for true effect centre"] == pytest.approx(
+        200 * 6 / 5.5 - 180, abs=7
+    )
+    assert not any("offset" in change for change in table.index)
+    assumed = pd.read_csv(run.folder / "tables/assumptions.csv").set_index("parameter")
+    assert assumed["prior or value"]["true_effect"] == "normal, -1.96 to 1.96"
+    assert assumed["source"]["act"] == "Set for this run"
+
+
 def test_a_failed_fit_gives_no_recommendation_and_a_shared_warning_is_said_once(study, tmp_path):
     request = tbcal.Request(method="sir", draws=100, options={"samples": 20})
     run = tbcal.run_study(study, request, tmp_path / "out")
