@@ -19,7 +19,9 @@ from .section import Section, section
 from .words import in_words, labelled, worded
 
 _OF_A_CHOICE = ("frontier", "acceptability", "plane")
-_MOST_UNPACKED = 40  # with more places, each one's part is unpacked only when it is opened
+_MOST_IMAGES = (
+    120  # a browser draws each as it loads, so beyond this a place is unpacked when opened
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,13 +79,14 @@ def render(page: Page) -> str:
     names = {n.partition("[")[0] for fit in fits[:1] for n in fit.diagnosis.parameters.index}
     names |= {name for fit in fits for name in fit.targets["output"].unique()}
     names |= set(page.names)
+    images = sum(len(p.images) for part in parts for own in part.pictures.values() for p in own)
     listed = any(exhibit.name == "assumptions" for exhibit in exhibits)
     return _templates.get_template("page.html").render(
         page=page,
         fits=fits,
         parts=parts,
         by_anchor={part.anchor: part for part in parts},
-        packed=len(page.places) > _MOST_UNPACKED,
+        packed=len(page.places) > 1 and images > _MOST_IMAGES,
         verdict=summary.verdict(
             fits, len(page.failures), any([*page.warnings, *(s.fit.warnings for s in page.stages)])
         ),
