@@ -42,7 +42,7 @@ LABELS |= {
     "survey_prevalence_per_100k": "prevalence in adults",
     "survey_no_symptoms_pct": "prevalent TB without symptoms (%)",
     "survey_mdr_new_pct": "resistance, by survey (%)",
-    "rr_new_pct": "resistance, WHO's estimate (%)",
+    "rr_new_pct": "resistance in new cases (%)",
     "mortality_no_hiv_per_100k": "TB deaths without HIV",
     "cost_xray": "the cost of an X-ray screen",
     "cost_molecular_test": "the cost of a molecular test",
@@ -218,7 +218,9 @@ def _sentences(choice: Choice, unknowns: pd.DataFrame, budgets: pd.DataFrame) ->
 
 def _together(choices: Mapping[str, Choice]) -> list[str]:
     bought = (pd.DataFrame([choice.contest.mix for choice in choices.values()]) > 0).sum()
-    counts = [f"{_LEVERS[name]} in {count}" for name, count in bought.sort_values()[::-1].items()]
+    counts = [
+        f"{_LEVERS[name]} in {count}" for name, count in bought.sort_values()[::-1].items() if count
+    ]
     total = reduce(add, (pd.DataFrame(choice.best()) for choice in choices.values())).dropna()
     found = {name: Estimate.of(draws) for name, draws in total.items()}
     return [
@@ -226,7 +228,7 @@ def _together(choices: Mapping[str, Choice]) -> list[str]:
         f"{found['cases_averted'].words('cases')} and {found['deaths_averted'].words('deaths')} by "
         f"{HORIZON}. All told, that {_spent(total['added_spending'])} in the first "
         f"{BUDGET_YEARS} years.",
-        f"At each country's own threshold, they include {', '.join(counts)}.",
+        f"At each country's own threshold, they include {', '.join(counts) or 'nothing new'}.",
     ]
 
 
@@ -237,7 +239,11 @@ def _compared(choices: Mapping[str, Choice]) -> Exhibit:
     }
     largest = sorted(shares, key=lambda p: -choices[p].total("cases")["base"].mean())
     order = sorted(largest[:_MOST_COMPARED], key=lambda place: -shares[place].mean())
-    figure = plots.intervals({p: shares[p] for p in order}, f"cases averted by {HORIZON} (%)", 0)
+    figure = plots.intervals(
+        {choices[p].country.data.names[p]: shares[p] for p in order},
+        f"cases averted by {HORIZON} (%)",
+        0,
+    )
     some = f" The {_MOST_COMPARED} with most cases." * (len(shares) > _MOST_COMPARED)
     caption = f"What each country's best package averts: means and 95% intervals.{some}"
     return Exhibit("averted", pictures.HEADING, caption, figure)
