@@ -75,7 +75,7 @@ def _truth(stakes: Stakes, survey: Survey, place: str) -> pd.Series:
 
 def _sentence(name: str, table: pd.DataFrame, unit: str) -> str:
     size = table["net_benefit"].idxmax()
-    best, limit = table.loc[size], table.attrs["limit"]
+    best = table.loc[size]
     if not table["value"].any():
         return f"{opening(name)} is not worth its cost: no likely result would change the choice."
     error, edge = (
