@@ -76,7 +76,8 @@ def test_the_shell_runs(text, needs, request):
 def test_the_readme_shows_what_the_first_study_prints():
     (shown,) = blocks(ROOT / "README.md", "text")
     figures = re.compile(r"\d[\d,.]*\d|\d")
-    printed = typed(FIRST_STUDY).said
+    done = typed(FIRST_STUDY)
+    printed = done.said.replace(f"{done.folder.resolve()}/", "")
     assert figures.sub("", shown).split() == figures.sub("", printed).split()
     ours, theirs = (
         [float(x.replace(",", "")) for x in figures.findall(t)] for t in (shown, printed)

@@ -80,7 +80,7 @@ _RELAPSE, _EVERY = "new and relapse", "new and all re-treatment"
 _SUMS = {
     "notifications": (
         ("c_newinc",),
-        ("tot_newrel",),
+        ("tot_newrel", "newret_oth"),  # today's total counts those of unknown history as new
         (
             *("new_labconf", "new_clindx", "new_ep"),
             *("ret_rel_labconf", "ret_rel_clindx", "ret_rel_ep"),

@@ -134,6 +134,8 @@ def test_every_other_file_and_the_figures_that_ship(shared):
     both = merged(tbcal.read_who(folder / "who/TB_notifications_2014-11-13.csv"), who)
     for _, rows in both.query("indicator == 'notifications'").groupby("time"):
         assert (rows["value_x"] == rows["value_y"]).mean() > 0.7  # the rest were revised
+    swiss = both.query("indicator == 'notifications' and place == 'CHE' and time == 2003")
+    assert swiss["value_x"].item() == swiss["value_y"].item() == 401 + 171
     for path in (folder / "unaids").glob("*.csv"):
         assert tbcal.read_unaids(path).code("Malawi") in tbcal.read_unaids(path).names
 
