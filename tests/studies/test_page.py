@@ -101,7 +101,7 @@ def test_a_saved_table_has_the_digits_that_the_page_rounds_away(opened):
 def test_the_overview_of_many_places_sorts_and_leads_to_each(opened, tmp_path):
     study = toy_study.make(tmp_path / "study")
     run = tbcal.run_study(study, tbcal.Request(draws=200), tmp_path / "out")
-    write_report(replace(run, places=run.places | {f"p{i}": run.places["NA"] for i in range(40)}))
+    write_report(replace(run, places=run.places | {f"p{i}": run.places["NA"] for i in range(195)}))
     page = opened(run)
     assert page.locator(".place img").count() == 0  # until one is opened
     for _ in range(2):
@@ -109,7 +109,7 @@ def test_the_overview_of_many_places_sorts_and_leads_to_each(opened, tmp_path):
     rates = [
         float(x.get_attribute("data-n")) for x in page.locator("#places td:nth-child(2)").all()
     ]
-    assert rates == sorted(rates, reverse=True) and len(rates) == 45
+    assert rates == sorted(rates, reverse=True) and len(rates) == 200
     assert set(toy_study.PLACES) < set(
         read_csv(saved(page, page.locator("#places figure")))["place"]
     )
