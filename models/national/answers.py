@@ -128,7 +128,7 @@ def decided(choices: Mapping[str, Choice]) -> Analysis:
     by_place = {place: " ".join(words) for place, words in said.items()}
     answer = Answer(
         sentences,
-        figure=figure * any(each.name == figure for each in figures),
+        figure=figure,
         places=list(sound),
         by_place=by_place,
         overview=overview,
@@ -189,7 +189,7 @@ def _package(mix: Mapping[str, float]) -> str:
 
 def _sentences(choice: Choice, unknowns: pd.DataFrame, budgets: pd.DataFrame) -> list[str]:
     country, mix = choice.country, choice.contest.mix
-    found = {name: Estimate.of(draws) for name, draws in choice.best().items()}
+    found = {name: Estimate.of(draws) for name, draws in choice.best.items()}
     sentences = [
         f"If averting a DALY is worth {Estimate(country.threshold).words('US$')}, "
         f"{country.data.names[country.place]} should buy {_package(mix)}."
@@ -199,7 +199,7 @@ def _sentences(choice: Choice, unknowns: pd.DataFrame, budgets: pd.DataFrame) ->
             f"By {HORIZON} that averts {found['cases_averted'].words('cases')}, "
             f"{found['deaths_averted'].words('deaths')} and "
             f"{found['dalys_averted'].words('DALYs')}. "
-            f"It {_spent(choice.best()['added_spending'])} in its first "
+            f"It {_spent(choice.best['added_spending'])} in its first "
             f"{BUDGET_YEARS} years."
         )
     if budget := country.p["budget"]:
@@ -221,7 +221,7 @@ def _together(choices: Mapping[str, Choice]) -> list[str]:
     counts = [
         f"{_LEVERS[name]} in {count}" for name, count in bought.sort_values()[::-1].items() if count
     ]
-    total = reduce(add, (pd.DataFrame(choice.best()) for choice in choices.values())).dropna()
+    total = reduce(add, (pd.DataFrame(choice.best) for choice in choices.values())).dropna()
     found = {name: Estimate.of(draws) for name, draws in total.items()}
     return [
         f"Together, the {len(choices)} countries' best packages avert "
@@ -234,7 +234,7 @@ def _together(choices: Mapping[str, Choice]) -> list[str]:
 
 def _compared(choices: Mapping[str, Choice]) -> Exhibit:
     shares = {
-        place: (100 * choice.best()["cases_averted"] / choice.total("cases")["base"]).dropna()
+        place: (100 * choice.best["cases_averted"] / choice.total("cases")["base"]).dropna()
         for place, choice in choices.items()
     }
     largest = sorted(shares, key=lambda p: -choices[p].total("cases")["base"].mean())

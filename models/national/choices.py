@@ -75,9 +75,9 @@ class Choice:
         best = dict(zip(using(), self.contest.mix.values(), strict=True))
         return self.run(SCENARIOS | {BEST: best})
 
-    def total(self, output: str, runs: Any = None) -> pd.DataFrame:
+    def total(self, output: str) -> pd.DataFrame:
         """By draw and scenario, from the policy's start."""
-        values = (runs or self.runs).outputs[output].isel(place=0)
+        values = self.runs.outputs[output].isel(place=0)
         if "time" in values.dims:
             values = values.sel(time=slice(self.country.p["policy_start"], None)).sum(
                 "time", skipna=False
@@ -111,7 +111,7 @@ class Choice:
                     )
                 found[place, scenario, "added_cost"] = self.value.costs[scenario]
                 found[place, scenario, "cost_per_daly_averted"] = self.value.icer(scenario, "base")
-        return found | {(place, BEST, name): draws for name, draws in self.best().items()}
+        return found | {(place, BEST, name): draws for name, draws in self.best.items()}
 
     @cached_property
     def packages(self) -> pd.DataFrame:
@@ -152,7 +152,7 @@ class Choice:
             for budget in sorted({*budgets, *[own] * bool(own)})
             if len(within := packages[packages["spending"] <= budget])
         }
-        means = {name: draws.mean() for name, draws in self.best().items()}
+        means = {name: draws.mean() for name, draws in self.best.items()}
         best = pd.Series(self.contest.mix | means | {"spending": means["added_spending"]})
         rows["any, at the threshold"] = best[packages.columns]
         return pd.DataFrame(rows).T.rename_axis("budget")
@@ -205,11 +205,12 @@ class Choice:
                 return Contest(dict(zip(NAMES.values(), mix, strict=True)), runs, benefit)
             mix = better
 
+    @cached_property
     def best(self) -> dict[str, pd.Series]:
         """What the best package changes, by draw."""
-        runs, rows = self.contest.runs, self.contest.benefit.index
+        rows = self.contest.benefit.index
         added = {
-            name: (table := self.total(name, runs).loc[rows])[BEST] - table["base"]
+            name: (table := self.total(name).loc[rows])[BEST] - table["base"]
             for name in ("cases", "deaths", "dalys", "spending", "cost")
         }
         averted = {f"{name}_averted": -added[name] for name in ("cases", "deaths", "dalys")}

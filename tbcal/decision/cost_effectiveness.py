@@ -115,7 +115,7 @@ class CostEffectiveness:
 
     def evpi(self, wtp: Thresholds) -> Any:
         """The expected value of perfect information: a float, or a Series by threshold."""
-        return _over(wtp, lambda w: _value_of_knowing(self.net_benefit(w).to_numpy()), pd.Series)
+        return _over(wtp, lambda w: float(self._regret(w).max(axis=1).mean()), pd.Series)
 
     def evppi(self, parameters: pd.DataFrame | pd.Series, wtp: Thresholds) -> Any:
         """The value of learning some parameters together, given their values in each draw.
@@ -198,10 +198,6 @@ def _mean_gain(gains: np.ndarray, family: np.ndarray) -> Measured:
 
 def _ratio(cheaper: tuple[float, float], dearer: tuple[float, float]) -> float:
     return (dearer[0] - cheaper[0]) / (dearer[1] - cheaper[1])
-
-
-def _value_of_knowing(benefit: np.ndarray) -> float:
-    return float((benefit.max(axis=1) - benefit[:, benefit.mean(axis=0).argmax()]).mean())
 
 
 def _over(wtp: Any, function: Any, gather: Any) -> Any:

@@ -3,6 +3,8 @@
 import math
 import re
 
+import numpy as np
+
 _CURRENCY = re.compile(r"([A-Z]{0,3}[$£€₹¥₦₱])(.*)")
 _LARGE = ((1e12, " trillion"), (1e9, " billion"), (1e6, " million"))
 
@@ -31,3 +33,8 @@ def amount(value: float, unit: str = "", width: float = math.nan) -> str:
     if money := _CURRENCY.fullmatch(unit):
         return f"{sign}{money[1]}{text}{money[2]}"
     return f"{sign}{text}{' ' * bool(unit and unit[0] != '%')}{unit}"
+
+
+def r_hat_text(value: float) -> str:
+    """Rounded down, so that one under its limit looks it."""
+    return f"{np.floor(1000 * value) / 1000:.3f}"

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..decision.rounding import digits, rounded
+from ..decision.rounding import digits, r_hat_text, rounded
 from ..diagnostics.finding import figure
 from .sketch import Sketch
 from .style import as_svg
@@ -99,7 +99,7 @@ def _cells(
         if name in ("time", "year"):
             return f"{value:g}"
         if name in ("r_hat", "R-hat"):
-            return f"{math.floor(1000 * value) / 1000:.3f}"  # so that one under its limit looks it
+            return r_hat_text(value)
         if counts or _AS_GIVEN.fullmatch(name):
             return figure(value)
         return digits(rounded(value, width))

@@ -19,9 +19,8 @@ from .section import Section, section
 from .words import in_words, labelled, worded
 
 _OF_A_CHOICE = ("frontier", "acceptability", "plane")
-_MOST_IMAGES = (
-    120  # a browser draws each as it loads, so beyond this a place is unpacked when opened
-)
+# A browser draws each image as it loads, so beyond this a place is unpacked only when opened.
+_MOST_IMAGES = 120
 
 
 @dataclass(frozen=True, kw_only=True)

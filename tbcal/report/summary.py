@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..decision.estimate import Estimate
-from ..decision.rounding import amount
+from ..decision.rounding import amount, r_hat_text
 from ..diagnostics.finding import listed
 from ..diagnostics.targets import label
 from ..fits.fit import Fit
@@ -151,15 +151,12 @@ def methods(fits: Sequence[Fit], command: str, joint: Fit | None, stages: Sequen
     ]
     if not first._is_point:
         figures = pd.DataFrame([fit.diagnosis.statistics for fit in sampled])
-        r_hat, covered = (
-            figures["max_rhat"].max(),
-            [f.diagnosis.targets["covered"] for f in sampled],
-        )
+        r_hat = figures["max_rhat"].max()
+        covered = [fit.diagnosis.targets["covered"] for fit in sampled]
         said.append(
             f"We kept {span([len(fit.draws) for fit in sampled])} posterior draws; the least "
             f"effective sample size was {figures['ess'].min():,.0f}"
-            + f", and the largest rank-normalised R-hat {np.floor(1000 * r_hat) / 1000:.3f}"
-            * bool(r_hat == r_hat)
+            + f", and the largest rank-normalised R-hat {r_hat_text(r_hat)}" * bool(r_hat == r_hat)
             + "."
         )
         if any(targets):

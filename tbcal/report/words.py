@@ -12,8 +12,7 @@ _SPELLINGS |= {"dalys": "DALYs", "qalys": "QALYs", "xpert": "Xpert", "xray": "X-
 _SPELLINGS |= {"100k": "100,000", "1000": "1,000", "pct": "(%)", "percent": "(%)"}
 _PROSE = (  # words of tbcal's own warnings, which may also be somebody's names
     "all bound correlation data depth draws energy error mass model of output prior range rank "
-    "rate "
-    "runs sd size step tail target time to total weight"
+    "rate runs sd size step tail target time to total weight"
 )
 _NAME = r"[a-z][a-z0-9]*(?:_[a-z0-9]+)*"
 _QUALIFIED = re.compile(rf"(?s)({_NAME})((?:\[| \(| in | centre| spread| offset).*)")

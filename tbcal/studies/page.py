@@ -31,10 +31,8 @@ def run_page(run: Saved, geojson: PathLike | None = None) -> str:
     with labelled(labels_of(run)):
         fits, (answer, withheld) = fits_of(run), headline(run)
         places, across = _sections(run), list(_across(run, geojson))
-        figure, exhibits = (
-            None,
-            [_cut(each, len(run.places) == 1) for each in (*run.exhibits, *_results(run))],
-        )
+        exhibits = [_cut(each, len(run.places) == 1) for each in (*run.exhibits, *_results(run))]
+        figure = None
         drawn = [e for e in exhibits if e.name == run.answer.figure and not is_table(e.content)]
         if drawn and not withheld:
             figure = Picture.of(drawn[0].content, drawn[0].caption)

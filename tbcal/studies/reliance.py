@@ -57,10 +57,8 @@ def reliance(
     doubted = {key for t, _ in tables.values() for key in t[~t["supported"]].set_index(_KEY).index}
     agreed = parameters[[key not in doubted for key in parameters.set_index(_KEY).index]]
     sentences = [*_on_conclusions(tables), _on_parameters(agreed, len(whole), not tables)]
-    exhibits, most = (
-        [],
-        ", in the place where it moves most of those that support it" * (len(whole) > 1),
-    )
+    most = ", in the place where it moves most of those that support it" * (len(whole) > 1)
+    exhibits = []
     if tables:
         table = pd.concat({k: table for k, (table, _) in tables.items()}, names=["place"])
         table = table.droplevel(1) if len(tables) > 1 else table.reset_index(drop=True)

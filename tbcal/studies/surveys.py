@@ -78,10 +78,8 @@ def _sentence(name: str, table: pd.DataFrame, unit: str) -> str:
     best = table.loc[size]
     if not table["value"].any():
         return f"{opening(name)} is not worth its cost: no likely result would change the choice."
-    error, edge = (
-        best["standard_error"],
-        " (the largest tried)" * int(table.index[0] < size == table.index[-1]),
-    )
+    error = best["standard_error"]
+    edge = " (the largest tried)" * int(table.index[0] < size == table.index[-1])
     if abs(best["net_benefit"]) < 2 * error:
         verdict = "may or may not repay its cost, as far as these draws can tell"
     else:
